@@ -1,0 +1,21 @@
+"""B-spline wavelets for data that is not evenly spaced, in JAX.
+
+The method is that of M. Jansen, "Non-equispaced B-spline wavelets".
+"""
+
+from . import lifting, splines
+from ._checks import DesignWarning
+from ._design import design, design_for_samples, design_from_refinement
+from ._diagnostics import (
+    coefficient_variances,
+    orthogonal_projection,
+    reconstruction_variance,
+    variance_propagation,
+)
+from ._learn import Fit, learn
+from ._matrices import Matrices, coefficient_positions, matrices
+from ._parameters import parametrize
+from ._separable import wavedecn, waverecn
+from ._storage import load, save
+from ._transform import iswt, swt, wavedec, waverec
+from ._wavelet import Wavelet

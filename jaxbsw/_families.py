@@ -1,0 +1,88 @@
+"""The lifting steps of the B-spline and the Deslauriers-Dubuc families. docs/method.md has the formulas."""
+
+import dataclasses
+
+from ._backend import Array, divide, namespace
+from ._band import Band
+from ._grid import Grid, margin
+from ._level import Filters, Scheme, Step
+from ._polyphase import Filter, Layout
+
+
+def bspline_scheme(grid: Grid, layout: Layout, odd_ends: bool) -> Scheme:
+    """The paper's main proposition. `odd_ends` says whether an end knot may fall on an odd slot."""
+    xp = namespace(grid)
+    order, final = grid.order, margin(grid.order)
+    forward = [_copy_ends(grid)] if odd_ends else []
+    inverse = []
+    for s in range(final + 1):
+        parity = (final - s + 1) % 2
+        inner, outer = final - s, final + s + 1
+        leftmost = parity - outer + order % 2 * min(s + 1, 2)
+        low, high = grid.knot(leftmost), grid.knot(parity + outer)
+        before, after = grid.knot(parity - inner), grid.knot(parity + inner)
+        left, right = divide(high - after, high - low), divide(before - low, high - low)
+        if s == final:
+            # Beyond the ends, predict from the inner neighbour alone.
+            left, right = left + grid.at_end(leftmost), right + grid.at_start(parity + outer)
+            ones = xp.ones_like(left)
+            forward.append(_step(parity, -left, ones, -right))
+            inverse.append(_step(parity, left, ones, right))
+        else:
+            # Where both knots to be removed are an end knot, the step only moves a coefficient outwards.
+            start, end = grid.at_start(parity + inner), grid.at_end(parity - inner)
+            left, right = xp.where(start | end, 0, left), xp.where(start | end, 0, right)
+            own = divide(after - before, high - low)
+            gain = divide(high - low, after - before)
+            forward.append(_step(parity, end - left * gain, gain, start - right * gain))
+            inverse.append(_step(parity, left + start, own, right + end))
+    return Scheme(layout, tuple(forward), tuple(reversed(inverse)))
+
+
+def trim_bspline(filters: Filters, order: int) -> Filters:
+    """Drop the diagonals that are zero because a B-spline and a detail each span ``order + 1`` slots."""
+    below, above = order // 2, (order + 1) // 2
+    return dataclasses.replace(
+        filters,
+        refinement=filters.refinement.within(-below, above),
+        dual_wavelet=filters.dual_wavelet.within(1 - above, 1 + below),
+    )
+
+
+def interpolating_scheme(grid: Grid, layout: Layout, odd_ends: bool, order: int) -> Scheme:
+    """Predict each odd value by the polynomial through the `order` nearest even ones.
+
+    Near an end the nodes shift inwards, and on a grid with too few of them the degree drops.
+    """
+    xp = namespace(grid)
+    offsets = range(2 - order, order)
+    live = {j: grid.live(2 * j, stride=2) for j in offsets}
+    on_left = sum(live[j].astype(int) for j in offsets if j <= 0)
+    on_right = sum(live[j].astype(int) for j in offsets if j > 0)
+    from_left, from_right = xp.maximum(order // 2, order - on_right), xp.maximum(order // 2, order - on_left)
+    used = xp.stack([live[j] & (j > -from_left) & (j <= from_right) for j in offsets])
+    nodes, target = xp.stack([grid.knot(2 * j) for j in offsets]), grid.knot(1)
+    weights = used.astype(nodes.dtype)
+    for node, counts in zip(nodes, used, strict=True):
+        weights = weights * xp.where(counts & used & (nodes != node), divide(target - node, nodes - node), 1)
+    prediction, identity = Band(weights, offsets[0]), Band.diagonal_of(xp.ones_like(target))
+    copies = (_copy_ends(grid),) if odd_ends else ()
+    return Scheme(
+        layout, (*copies, Step(odd=Filter(-prediction, identity))), (Step(odd=Filter(prediction, identity)),)
+    )
+
+
+def _copy_ends(grid: Grid) -> Step:
+    """An end knot on an odd slot stays in the coarse grid: repeat the end coefficient in the slot beyond."""
+    reach = margin(grid.order) + 1
+    parity = (reach - 1) % 2
+    start, end = grid.at_start(parity + reach), grid.at_end(parity - reach)
+    left, own, right = (mask.astype(grid.knots.dtype) for mask in (end, ~(start | end), start))
+    return _step(parity, left, own, right)
+
+
+def _step(parity: int, left: Array, own: Array, right: Array) -> Step:
+    """Each slot of this parity becomes a combination of its left neighbour, itself and its right neighbour."""
+    itself = Band.diagonal_of(own)
+    neighbours = Band(namespace(left, right).stack([left, right]), parity - 1)
+    return Step(odd=Filter(neighbours, itself)) if parity else Step(even=Filter(itself, neighbours))

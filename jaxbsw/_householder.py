@@ -1,0 +1,41 @@
+"""Many small systems of linear constraints at once. The last axis of every array runs over the systems."""
+
+import numpy as np
+
+from ._backend import Array, constant, divide, namespace, root
+
+
+def orthonormalise(rows: Array, values: Array, support: Array, count: int) -> tuple[Array, Array]:
+    """Rewrite ``rows @ u == values`` as ``frame[:m] @ u == targets``, for u that is zero off `support`.
+
+    `rows` has shape ``(m, size, systems)``. `frame` holds the first `count` vectors of an orthonormal basis,
+    so those beyond m are the free directions. The first q vectors depend on the first q rows only. A system
+    with fewer entries than rows keeps its first rows, and zero vectors fill its frame.
+    """
+    xp = namespace(rows, values, support)
+    rank = xp.where(support, xp.cumsum(support, axis=0) - 1, -1)
+    rows = rows * support
+    scale = constant(abs(rows).max(axis=1))
+    rows, values = divide(rows, scale[:, None]), divide(values, scale)
+    negligible = 16 * np.finfo(rows.dtype).eps
+
+    mirrors, targets = [], []
+    for q in range(len(values)):
+        row, pivot = rows[0] * (rank >= q), rank == q
+        signed = root((row * row).sum(0))
+        signed = xp.where((row * pivot).sum(0) < 0, signed, -signed)
+        mirror = row - signed * pivot
+        mirrors.append(mirror * root(divide(2, (mirror * mirror).sum(0))))
+        # A row that repeats earlier ones has nothing left to determine its target.
+        targets.append(divide(values[0], xp.where(abs(signed) > negligible, signed, 0)))
+        rows = _reflect(rows[1:], mirrors[-1])
+        values = values[1:] - (rows * pivot).sum(1) * targets[-1]
+
+    frame = (rank == np.arange(count)[:, None, None]).astype(rows.dtype)
+    for mirror in reversed(mirrors):
+        frame = _reflect(frame, mirror)
+    return frame, xp.stack(targets) if targets else values
+
+
+def _reflect(vectors: Array, mirror: Array) -> Array:
+    return vectors - (vectors * mirror).sum(1, keepdims=True) * mirror

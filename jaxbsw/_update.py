@@ -1,0 +1,56 @@
+"""The update that minimises the variance propagation of its level, given the finer levels.
+
+With V the update's transpose, and d and s the details and the coarse coefficients, the objective is a
+convex quadratic in V. Half its gradient is ``cov(d, s) @ gram``, and half its Hessian pairs the entries
+(k, r) and (k', r') by ``cov(d)[k, k'] * gram[r, r']``: a banded system.
+"""
+
+import dataclasses
+
+from ._backend import Array, namespace, window
+from ._band import Band
+from ._level import Level
+from ._moments import directions
+from ._polyphase import Blocks
+from ._solve import solve_positive
+from ._sweep import each
+from ._variance import finest_covariance, grams, propagate
+from ._wavelet import Wavelet
+
+
+def minimise_variance(w: Wavelet) -> Wavelet:
+    """Move every level's update to its optimum, finest first, without changing its moments."""
+    if w.bandwidth == w.moments:
+        return w
+    _, columns = propagate(
+        finest_covariance(w), lambda level: level.dual_refinement, _optimum, w._levels, grams(w)
+    )
+    return dataclasses.replace(w, _levels=each(Level.with_columns, w._levels, columns))
+
+
+def overlaps(basis: Band, gram: Band, reach: int) -> Array:
+    """Entry (a, b, t, k): the inner product of direction a of column k with direction b of column k + t."""
+    weighted = basis @ gram
+    return Band(weighted.values[:, None], weighted.start).times(basis.transpose(), 0, reach + 1).values
+
+
+def _optimum(level: Level, covariance: Blocks, gram: Band) -> tuple[Level, Array]:
+    xp = namespace(level, gram, covariance)
+    columns, details = level.columns, level.filters.dual_wavelet
+    free = columns.taps - len(level.constraints.targets)
+    basis = Band(directions(level.constraints)[:free], columns.start)
+
+    spread = details.after(covariance)
+    cross = spread.dot(level.dual_refinement, max(-columns.start, columns.stop - 1) - gram.start)
+    slope = cross.times(gram, columns.start, columns.stop).values
+    gradient = (basis.values * slope).sum(1)
+
+    reach = min(columns.taps - 1 - gram.start, (details.span + covariance.even.span // 2) // 2)
+    blocks = overlaps(basis, gram, reach) * details.dot(spread, reach).values[reach:]
+    # Unknown a of column k is number k * free + a, so block entry (a, b, t) lies on diagonal t * free + b - a.
+    rows = xp.swapaxes(blocks, 1, 2).reshape(free, -1, columns.rows)
+    upper = xp.stack([window(rows[a], a, rows.shape[1], axis=0) for a in range(free)], axis=-1)
+    del blocks, rows  # the largest arrays of a design
+    move = solve_positive(Band(upper.reshape(len(upper), -1)), -gradient.T.ravel())
+    values = columns.values + (basis.values * move.reshape(-1, free).T[:, None]).sum(0)
+    return level.with_columns(values), values

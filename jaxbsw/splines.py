@@ -1,0 +1,106 @@
+"""Clamped B-splines on irregular knots.
+
+On n knots, order p (degree p - 1) has ``n + p - 2`` coefficients. They are SciPy's ``c`` in
+``BSpline(knot_vector(knots, p), c, p - 1)``. Everything here works under `jit`, `vmap` and `grad`, where bad
+knots give NaN.
+"""
+
+from typing import Any
+
+import jax
+import numpy as np
+from numpy.typing import ArrayLike
+
+from . import _basis
+from ._backend import Array, compiled, host_or_traced, is_traced, namespace, poison, to_device
+from ._checks import as_coefficients, as_grid, as_positions, integer, is_increasing
+from ._grid import coefficient_grid
+from ._options import check_order
+
+__all__ = ["evaluate", "knot_vector", "moments", "power_coefficients"]
+
+
+def knot_vector(knots: ArrayLike, order: int = 4) -> Any:
+    """SciPy's ``t``: the knots, with each end standing `order` times. Concrete knots give float64 NumPy."""
+    order = check_order(order)
+    grid, last = as_grid(knots, "knots", 2)
+    return poison(
+        grid[np.clip(np.arange(1 - order, len(grid) + order - 1), 0, last)], is_increasing(grid, last)
+    )
+
+
+def evaluate(
+    knots: ArrayLike, coeffs: ArrayLike, x: ArrayLike, order: int = 4, *, derivative: int = 0
+) -> jax.Array:
+    """The spline, or a derivative of it, at `x`: shape ``coeffs.shape[:-1] + x.shape``.
+
+    Beyond the knots the end polynomials go on, as in SciPy. Rows of an identity matrix as `coeffs` give the
+    B-splines themselves.
+
+    Example:
+        >>> knots = np.array([0.0, 1.0, 2.5, 4.0])
+        >>> square = jaxbsw.splines.power_coefficients(knots)[2]
+        >>> print(f"{jaxbsw.splines.evaluate(knots, square, 3.0, derivative=1):.4f}")
+        6.0000
+    """
+    order, derivative = check_order(order), integer(derivative, "derivative", 0)
+    grid, last = as_grid(knots, "knots", 2)
+    coeffs, points = as_coefficients(coeffs, "coeffs", len(grid) + order - 2), as_positions(x, "x")
+    return _combine(coeffs, *_values(grid, last, points, order=order, derivative=derivative))
+
+
+@host_or_traced("order", "derivative")
+def _values(knots: Array, last: Array, x: Array, order: int, derivative: int) -> tuple[Array, Array]:
+    xp = namespace(knots, x)
+    interval = xp.clip(xp.searchsorted(knots, x, side="right") - 1, 0, last - 1)
+    values = _basis.basis_values(knots, last, interval, x, order, derivative)
+    return poison(values + 0 * x, is_increasing(knots, last)), interval
+
+
+@compiled
+def _combine(coeffs: Array, values: Array, interval: Array) -> Array:
+    values = values.astype(coeffs.real.dtype)
+    return sum(coeffs[..., interval + t] * value for t, value in enumerate(values))
+
+
+def moments(knots: ArrayLike, order: int = 4, *, count: int = 1, center: Any = 0.0) -> jax.Array:
+    """The integral of ``(x - center) ** q`` times each B-spline, in row q, for q below `count`.
+
+    `center` is one number, or one for each B-spline. Keep it near the knots that matter: powers about a far
+    point lose their digits.
+    """
+    order, count = check_order(order), integer(count, "count", 1)
+    grid, last = as_grid(knots, "knots", 2)
+    return to_device(
+        _moments(grid, last, _as_center(center, len(grid) + order - 2), order=order, count=count)
+    )
+
+
+@host_or_traced("order", "count")
+def _moments(knots: Array, last: Array, center: Array, order: int, count: int) -> Array:
+    values = _basis.local_moments(coefficient_grid(knots, last, order), count, center, 1)
+    return poison(values, is_increasing(knots, last))
+
+
+def power_coefficients(knots: ArrayLike, order: int = 4, *, center: Any = 0.0) -> jax.Array:
+    """The spline coefficients of ``(x - center) ** q``, in row q, for q below `order`."""
+    order = check_order(order)
+    grid, last = as_grid(knots, "knots", 2)
+    return to_device(_powers(grid, last, _as_center(center, len(grid) + order - 2), order=order))
+
+
+@host_or_traced("order")
+def _powers(knots: Array, last: Array, center: Array, order: int) -> Array:
+    return poison(
+        _basis.local_powers(coefficient_grid(knots, last, order), center, 1), is_increasing(knots, last)
+    )
+
+
+def _as_center(center: Any, size: int) -> Array:
+    points = as_positions(center, "center")
+    if points.shape not in ((), (size,)):
+        raise ValueError(
+            f"center must be one number, or {size}: one for each B-spline. Got shape {points.shape}."
+        )
+    # A Python number must not raise the precision of traced knots.
+    return points if points.shape or is_traced(points) else float(points)
