@@ -19,3 +19,6 @@ from ._separable import wavedecn, waverecn
 from ._storage import load, save
 from ._transform import iswt, swt, wavedec, waverec
 from ._wavelet import Wavelet
+from ._denoise import Denoiser, denoise, design_denoiser
+from ._denoised import Denoised
+from ._shrinkage import threshold

@@ -122,6 +122,14 @@ def window(array: Array, start: int, size: int, axis: int = -1) -> Array:
     return out
 
 
+def add_up(array: Array, axis: int) -> Array:
+    """The sum over a short axis. Written out for JAX, where that fuses and a reduction is many times slower."""
+    if not isinstance(array, jax.Array) or not array.shape[axis]:
+        return array.sum(axis)
+    first, *others = (lax.index_in_dim(array, i, axis, keepdims=False) for i in range(array.shape[axis]))
+    return sum(others, start=first)
+
+
 def divide(top: Array, bottom: Array) -> Array:
     """`top / bottom`, and 0 where `bottom` is 0, with finite gradients."""
     xp = namespace(top, bottom)
@@ -161,3 +169,13 @@ def scan(step: Callable[[Any, Any], tuple[Any, Any]], carry: Any, xs: Any, rever
         carry, output = step(carry, structure.unflatten([leaf[i] for leaf in leaves]))
         outputs.append(output)
     return carry, jax.tree.map(lambda *parts: np.stack(parts), *outputs[::direction])
+
+
+def segment_sum(values: Array, segments: Array, count: int) -> Array:
+    """Add up the entries of the last axis that share a segment number."""
+    shape = (*values.shape[:-1], count)
+    if namespace(values, segments) is jnp:
+        return jnp.zeros_like(values, shape=shape).at[..., segments].add(values)
+    sums = np.zeros(shape, values.dtype)
+    np.add.at(sums, (..., segments), values)
+    return sums

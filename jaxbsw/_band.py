@@ -5,9 +5,9 @@ from typing import Self
 import numpy as np
 import scipy.sparse
 
-from ._backend import Array, namespace, pytree, static, window
+from ._backend import Array, add_up, namespace, pytree, static, window
 
-# Rows that NumPy multiplies at a time, so that the operands stay in the cache.
+# Rows that NumPy multiplies at a time.
 _CHUNK = 2048
 
 
@@ -24,7 +24,8 @@ class Band:
 
     @classmethod
     def diagonal_of(cls, entries: Array) -> Self:
-        return cls(entries[..., None, :])
+        # Unlike a new axis, a reshape leaves the axis of a vmap in front, which spares XLA a transpose.
+        return cls(entries.reshape(*entries.shape[:-1], 1, entries.shape[-1]))
 
     @classmethod
     def from_windows(cls, entries: Array, first: Array, start: int, taps: int) -> Self:
@@ -68,7 +69,7 @@ class Band:
         return Band(window(self.values, -offset, size), self.start)
 
     def scale_rows(self, factors: Array) -> "Band":
-        return Band(self.values * factors[..., None, :], self.start)
+        return Band(self.values * Band.diagonal_of(factors).values, self.start)
 
     def scale_columns(self, factors: Array) -> "Band":
         return Band(self.values * self.neighbours(factors), self.start)
@@ -96,6 +97,10 @@ class Band:
         diagonals = [padded[..., self.taps - 1 - t, t : t + rows] for t in range(self.taps)]
         return Band(namespace(padded).stack(diagonals, axis=-2), 1 - self.stop)
 
+    def row_products(self, other: "Band") -> Array:
+        """The diagonal of ``self @ other.T``."""
+        return add_up(self.values * other.keep(self.start, self.stop).values, -2)
+
     def __add__(self, other: "Band") -> "Band":
         if not (self.taps and other.taps):
             return self if self.taps else other
@@ -110,23 +115,30 @@ class Band:
 
     def times(self, other: "Band", start: int, stop: int) -> "Band":
         """The diagonals ``start .. stop - 1`` of the product. It is quickest with the narrower factor first."""
-        if not (self.taps and other.taps):
+        left = self.keep(max(self.start, start - other.stop + 1), min(self.stop, stop - other.start))
+        if not (left.taps and other.taps):
             return self.keep(0, 0)
-        taps, rows, width = self.taps, self.rows, stop - start
-        right = other.keep(start - self.stop + 1, stop - self.start).values
-
-        def product(first: int, count: int) -> Array:
-            left = self.values[..., None, first : first + count]
-            padded = window(right, first + self.start, count + taps - 1)
-            total = 0
-            for t in range(taps):
-                total += left[..., t, :, :] * padded[..., taps - 1 - t : taps - 1 - t + width, t : t + count]
-            return total
-
-        if namespace(self.values, right) is not np or rows <= _CHUNK:
-            return Band(product(0, rows), start)
-        chunks = [product(first, min(_CHUNK, rows - first)) for first in range(0, rows, _CHUNK)]
-        return Band(np.concatenate(chunks, axis=-1), start)
+        taps, rows, width = left.taps, self.rows, stop - start
+        right = other.keep(start - left.stop + 1, stop - left.start).values
+        if namespace(left.values, right) is not np:
+            padded = window(right, left.start, rows + taps - 1)
+            shifted = (padded[..., taps - 1 - t : taps - 1 - t + width, t : t + rows] for t in range(taps))
+            return Band(sum(left.values[..., t : t + 1, :] * part for t, part in enumerate(shifted)), start)
+        # The same sum for NumPy, without an array for each term, and in pieces that stay in the cache.
+        batch = np.broadcast_shapes(left.values.shape[:-2], right.shape[:-2])
+        out = np.empty((*batch, width, rows), np.result_type(left.values, right))
+        for first in range(0, rows, _CHUNK):
+            piece = slice(first, first + _CHUNK)
+            count = min(_CHUNK, rows - first)
+            padded = window(right, first + left.start, count + taps - 1)
+            views = np.lib.stride_tricks.sliding_window_view(padded, (width, count), axis=(-2, -1))
+            np.einsum(
+                "...ti,...ttwi->...wi",
+                left.values[..., piece],
+                views[..., ::-1, :, :, :],
+                out=out[..., piece],
+            )
+        return Band(out, start)
 
     def to_sparse(self, columns: int) -> scipy.sparse.csr_array:
         values = np.asarray(self.values)

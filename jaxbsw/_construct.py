@@ -8,7 +8,7 @@ import numpy as np
 from ._backend import Array, is_traced, namespace, window
 from ._band import Band
 from ._basis import local_moments
-from ._families import bspline_scheme, interpolating_scheme, trim_bspline
+from ._families import bspline_scheme, interpolating_scheme, trimmed
 from ._grid import Grid, coefficient_grid, level_frames, level_grid, margin, nondecimated_frame
 from ._level import Filters, Level, Scheme, filters_of
 from ._moments import constrain, of_combinations, project
@@ -137,6 +137,6 @@ def _lifting(grid: Grid, layout: Layout, options: Options, given: Scheme | None)
     odd_ends = shared or (grid.order % 2 == 0 and layout.fine % 2 == 0)
     if options.family == "interpolating":
         scheme = interpolating_scheme(grid, layout, odd_ends, options.order)
-        return scheme, filters_of(scheme, grid)
+        return scheme, trimmed(filters_of(scheme, grid), 2 * options.order - 3, 2 * options.order - 3)
     scheme = bspline_scheme(grid, layout, odd_ends)
-    return scheme, trim_bspline(filters_of(scheme, grid), grid.order)
+    return scheme, trimmed(filters_of(scheme, grid), grid.order // 2, (grid.order + 1) // 2)

@@ -94,7 +94,7 @@ def _reconstruction_variance(w: Wavelet) -> Array:
     if not w._sampler:
         return covariance.diagonal
     values = w._sampler.collocation
-    return (values.values * values.times(covariance, values.start, values.stop).values).sum(0)
+    return values.row_products(values @ covariance)
 
 
 def _refined(covariance: Band, level: Level, reach: int) -> Band:

@@ -1,6 +1,7 @@
 """The lifting steps of the B-spline and the Deslauriers-Dubuc families. docs/method.md has the formulas."""
 
 import dataclasses
+import math
 
 from ._backend import Array, divide, namespace
 from ._band import Band
@@ -39,9 +40,8 @@ def bspline_scheme(grid: Grid, layout: Layout, odd_ends: bool) -> Scheme:
     return Scheme(layout, tuple(forward), tuple(reversed(inverse)))
 
 
-def trim_bspline(filters: Filters, order: int) -> Filters:
-    """Drop the diagonals that are zero because a B-spline and a detail each span ``order + 1`` slots."""
-    below, above = order // 2, (order + 1) // 2
+def trimmed(filters: Filters, below: int, above: int) -> Filters:
+    """Drop the diagonals that are zero, given the slots that a coarse scaling function reaches on each side."""
     return dataclasses.replace(
         filters,
         refinement=filters.refinement.within(-below, above),
@@ -60,12 +60,16 @@ def interpolating_scheme(grid: Grid, layout: Layout, odd_ends: bool, order: int)
     on_left = sum(live[j].astype(int) for j in offsets if j <= 0)
     on_right = sum(live[j].astype(int) for j in offsets if j > 0)
     from_left, from_right = xp.maximum(order // 2, order - on_right), xp.maximum(order // 2, order - on_left)
-    used = xp.stack([live[j] & (j > -from_left) & (j <= from_right) for j in offsets])
-    nodes, target = xp.stack([grid.knot(2 * j) for j in offsets]), grid.knot(1)
-    weights = used.astype(nodes.dtype)
-    for node, counts in zip(nodes, used, strict=True):
-        weights = weights * xp.where(counts & used & (nodes != node), divide(target - node, nodes - node), 1)
-    prediction, identity = Band(weights, offsets[0]), Band.diagonal_of(xp.ones_like(target))
+    used = {j: live[j] & (j > -from_left) & (j <= from_right) for j in offsets}
+    nodes, target = {j: grid.knot(2 * j) for j in offsets}, grid.knot(1)
+
+    def lagrange(j: int) -> Array:
+        others = (k for k in offsets if 0 < abs(k - j) < order)
+        ratios = (xp.where(used[k], divide(target - nodes[k], nodes[j] - nodes[k]), 1) for k in others)
+        return xp.where(used[j], math.prod(ratios), 0)
+
+    prediction = Band(xp.stack([lagrange(j) for j in offsets]), offsets[0])
+    identity = Band.diagonal_of(xp.ones_like(target))
     copies = (_copy_ends(grid),) if odd_ends else ()
     return Scheme(
         layout, (*copies, Step(odd=Filter(-prediction, identity))), (Step(odd=Filter(prediction, identity)),)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ._backend import Array, constant, divide, namespace, root
+from ._backend import Array, add_up, constant, divide, namespace, root
 
 
 def orthonormalise(rows: Array, values: Array, support: Array, count: int) -> tuple[Array, Array]:
@@ -22,14 +22,14 @@ def orthonormalise(rows: Array, values: Array, support: Array, count: int) -> tu
     mirrors, targets = [], []
     for q in range(len(values)):
         row, pivot = rows[0] * (rank >= q), rank == q
-        signed = root((row * row).sum(0))
-        signed = xp.where((row * pivot).sum(0) < 0, signed, -signed)
+        signed = root(add_up(row * row, 0))
+        signed = xp.where(add_up(row * pivot, 0) < 0, signed, -signed)
         mirror = row - signed * pivot
-        mirrors.append(mirror * root(divide(2, (mirror * mirror).sum(0))))
+        mirrors.append(mirror * root(divide(2, add_up(mirror * mirror, 0))))
         # A row that repeats earlier ones has nothing left to determine its target.
         targets.append(divide(values[0], xp.where(abs(signed) > negligible, signed, 0)))
         rows = _reflect(rows[1:], mirrors[-1])
-        values = values[1:] - (rows * pivot).sum(1) * targets[-1]
+        values = values[1:] - add_up(rows * pivot, 1) * targets[-1]
 
     frame = (rank == np.arange(count)[:, None, None]).astype(rows.dtype)
     for mirror in reversed(mirrors):
@@ -38,4 +38,4 @@ def orthonormalise(rows: Array, values: Array, support: Array, count: int) -> tu
 
 
 def _reflect(vectors: Array, mirror: Array) -> Array:
-    return vectors - (vectors * mirror).sum(1, keepdims=True) * mirror
+    return vectors - add_up(vectors * mirror, 1)[:, None] * mirror

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from ._backend import Array, namespace
+from ._backend import Array, add_up, namespace
 from ._band import Band
 from ._grid import Grid
 from ._householder import orthonormalise
@@ -34,7 +34,7 @@ def of_columns(band: Band, moments: Array, centres: Array, new_centres: Array, u
 
 def of_combinations(band: Band, moments: Array, centres: Array, new_centres: Array, unit: Array) -> Array:
     """The moments of the functions that the rows of `band` combine."""
-    return (band.values * of_columns(band, moments, centres, new_centres, unit)).sum(-2)
+    return add_up(band.values * of_columns(band, moments, centres, new_centres, unit), -2)
 
 
 def constrain(
@@ -60,12 +60,12 @@ def constrain(
 
 def violation(columns: Array, constraints: Constraints) -> Array:
     """How far each column lies from its constraints, along each normal."""
-    return (constraints.normals * columns).sum(1) - constraints.targets
+    return add_up(constraints.normals * columns, 1) - constraints.targets
 
 
 def project(columns: Array, constraints: Constraints) -> Array:
     """The nearest columns whose moments vanish."""
-    return columns - (constraints.normals * violation(columns, constraints)[:, None]).sum(0)
+    return columns - add_up(constraints.normals * violation(columns, constraints)[:, None], 0)
 
 
 def directions(constraints: Constraints) -> Array:

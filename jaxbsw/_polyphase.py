@@ -45,6 +45,11 @@ class Filter:
         even = self.even.times(other.even.transpose(), -reach, reach + 1)
         return even + self.odd.times(other.odd.transpose(), -reach, reach + 1)
 
+    def row_products(self, other: "Filter") -> Array:
+        """The diagonal of ``self @ other.T``."""
+        pairs = (self.even, other.even), (self.odd, other.odd)
+        return sum(mine.row_products(theirs) for mine, theirs in pairs if mine.taps)
+
     def within(self, first: int, last: int) -> "Filter":
         """Without the entries beyond the slots ``2k + first .. 2k + last`` of row k."""
 

@@ -7,14 +7,14 @@ convex quadratic in V. Half its gradient is ``cov(d, s) @ gram``, and half its H
 
 import dataclasses
 
-from ._backend import Array, namespace, window
+from ._backend import Array, divide, namespace, window
 from ._band import Band
 from ._level import Level
 from ._moments import directions
 from ._polyphase import Blocks
 from ._solve import solve_positive
 from ._sweep import each
-from ._variance import finest_covariance, grams, propagate
+from ._variance import finest_covariance, finest_gram, grams, propagate
 from ._wavelet import Wavelet
 
 
@@ -25,6 +25,23 @@ def minimise_variance(w: Wavelet) -> Wavelet:
     _, columns = propagate(
         finest_covariance(w), lambda level: level.dual_refinement, _optimum, w._levels, grams(w)
     )
+    return dataclasses.replace(w, _levels=each(Level.with_columns, w._levels, columns))
+
+
+def shorten_wavelets(w: Wavelet) -> Wavelet:
+    """Give each wavelet its least norm, for an update with one free entry in each column.
+
+    This is the optimum if the details are uncorrelated. It solves no system, whose sequential steps would
+    dominate a batch of small designs.
+    """
+
+    def shorten(level: Level, gram: Blocks) -> tuple[Level, Array]:
+        columns, direction = level.columns, directions(level.constraints)[0]
+        change = level.filters.refinement.then(Band(direction, columns.start))
+        weighted = change.after(gram)
+        return level, columns.values + direction * divide(level.wavelet.row_products(weighted), change.row_products(weighted))
+
+    _, columns = propagate(finest_gram(w), lambda level: level.filters.refinement, shorten, w._levels)
     return dataclasses.replace(w, _levels=each(Level.with_columns, w._levels, columns))
 
 
@@ -41,7 +58,7 @@ def _optimum(level: Level, covariance: Blocks, gram: Band) -> tuple[Level, Array
     basis = Band(directions(level.constraints)[:free], columns.start)
 
     spread = details.after(covariance)
-    cross = spread.dot(level.dual_refinement, max(-columns.start, columns.stop - 1) - gram.start)
+    cross = level.dual_refinement.dot(spread, max(-columns.start, columns.stop - 1) - gram.start).transpose()
     slope = cross.times(gram, columns.start, columns.stop).values
     gradient = (basis.values * slope).sum(1)
 

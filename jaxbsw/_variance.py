@@ -85,23 +85,16 @@ def squared_kappas(levels: PerLevel[Level], gram: PerLevel[Band], finest: Band) 
     """The square of kappa_F at each level."""
 
     def mean_trace(level: Level, gram: Band, covariance: Band) -> Array:
-        return (gram.values * covariance.keep(gram.start, gram.stop).values).sum() / level.live_coarse.sum()
+        return gram.row_products(covariance).sum() / level.live_coarse.sum()
 
     return as_array(each(mean_trace, levels, gram, covariances(finest, levels)))
-
-
-def quadratic_forms(rows: Filter, middle: Blocks) -> Array:
-    """The diagonal of ``rows @ middle @ rows.T``."""
-    product = rows.after(middle)
-    blocks = (rows.even, product.even), (rows.odd, product.odd)
-    return sum((a.values * b.keep(a.start, a.stop).values).sum(-2) for a, b in blocks if a.taps)
 
 
 def _detail_forms(
     matrix: Band, levels: PerLevel[Level], coarse: Rows, detail: Rows
 ) -> tuple[Array, PerLevel[Array]]:
     matrices, forms = propagate(
-        matrix, coarse, lambda level, fine: (level, quadratic_forms(detail(level), fine)), levels
+        matrix, coarse, lambda level, fine: (level, detail(level).row_products(detail(level).after(fine))), levels
     )
     return matrices[-1].diagonal, forms
 
@@ -131,4 +124,4 @@ def residual_variances(w: Wavelet) -> Array:
     residual = Band.diagonal_of(namespace(diagonal).ones_like(diagonal)) + -(
         w._sampler.collocation @ w._sampler.prefilter
     )
-    return (residual.values * residual.times(w._covariance, residual.start, residual.stop).values).sum(0)
+    return residual.row_products(residual @ w._covariance)

@@ -1,0 +1,76 @@
+"""Test signals on [0, 1], and grids to sample them on.
+
+Blocks, Bumps, Doppler and HeaviSine are those of Donoho and Johnstone, in the form that the benchmark vignette
+of the R package rLifting gives them. The "jittered" grid is also that vignette's.
+"""
+
+import numpy as np
+
+POSITIONS = np.array([0.1, 0.13, 0.15, 0.23, 0.25, 0.40, 0.44, 0.65, 0.76, 0.78, 0.81])
+HEIGHTS = np.array([4, -5, 3, -4, 5, -4.2, 2.1, 4.3, -3.1, 5.1, -4.2])
+WIDTHS = np.array([0.005, 0.005, 0.006, 0.01, 0.01, 0.03, 0.01, 0.01, 0.005, 0.008, 0.005])
+
+
+def blocks(u):
+    return (u[:, None] > POSITIONS) @ HEIGHTS
+
+
+def bumps(u):
+    return (1 / (1 + ((u[:, None] - POSITIONS) / WIDTHS) ** 4)) @ HEIGHTS
+
+
+def doppler(u):
+    return np.sqrt(u * (1 - u)) * np.sin(2.1 * np.pi / (u + 0.05))
+
+
+def heavisine(u):
+    return 4 * np.sin(4 * np.pi * u) - np.sign(u - 0.3) - np.sign(0.72 - u)
+
+
+def trend(u):
+    return 400 * u + 2 * (u > 0.6)
+
+
+def sine(u):
+    return 2 * np.sin(6 * np.pi * u)
+
+
+def cusp(u):
+    return 5 * np.sqrt(abs(u - 0.37))
+
+
+def sawtooth(u):
+    return 3 * (5.3 * u % 1)
+
+
+def waves(u):
+    return np.sin(40 * np.pi * u) + 3 * u**2
+
+
+def walk(u):
+    steps = np.random.default_rng(7).normal(size=4096)
+    return np.interp(u, np.linspace(0, 1, 4096), np.cumsum(steps)) / 16
+
+
+SIGNALS = {
+    f.__name__: f for f in (blocks, bumps, doppler, heavisine, trend, sine, cusp, sawtooth, waves, walk)
+}
+
+
+def grid(kind, n, rng):
+    """n increasing points from 0 to 1."""
+    if kind == "even":
+        steps = np.ones(n)
+    elif kind == "jittered":
+        steps = abs(rng.normal(1, 0.4, n))
+    elif kind == "random":
+        steps = rng.exponential(size=n)
+    elif kind == "gapped":  # four gaps, each a twentieth of the range
+        steps = abs(rng.normal(1, 0.4, n))
+        steps[rng.choice(np.arange(1, n), 4, replace=False)] = n / 16
+    elif kind == "bursty":  # five points within a thousandth of the gap that follows
+        steps = np.where(np.arange(n) % 5, rng.uniform(0.5, 1.5, n) / 5000, 1)
+    else:
+        raise ValueError(f"Unknown grid {kind!r}.")
+    x = np.cumsum(steps)
+    return (x - x[0]) / (x[-1] - x[0])
