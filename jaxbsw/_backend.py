@@ -149,6 +149,18 @@ def constant(tree: T) -> T:
     return lax.stop_gradient(tree) if namespace(tree) is jnp else tree
 
 
+def kept(array: Array, padded: bool = False) -> Array:
+    """Make XLA compute `array` once, not again in each of its consumers.
+
+    JAX 0.10 fuses across a barrier on the CPU, but never duplicates a pad. `padded` hides one behind the barrier,
+    which is free unless `array` is also an output.
+    """
+    if not isinstance(array, jax.Array):
+        return array
+    size = array.shape[-1]
+    return window(lax.optimization_barrier(window(array, 0, size + padded)), 0, size)
+
+
 def poison(tree: T, valid: Array) -> T:
     """NaN in every float leaf unless `valid`: the only way to refuse values under `jit`."""
     xp = namespace(tree, valid)

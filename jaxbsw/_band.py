@@ -84,6 +84,7 @@ class Band:
 
     def __call__(self, vector: Array) -> Array:
         """The product with vectors that lie along the last axis."""
+        # One padded copy and plain slices: with a pad for each tap, XLA often stores every one of them.
         padded = window(vector, self.start, self.rows + self.taps - 1)
         terms = (self.values[..., t, :] * padded[..., t : t + self.rows] for t in range(self.taps))
         return sum(terms, start=next(terms))

@@ -1,38 +1,18 @@
 """The levels run one after another, on arrays whose last axis is the signal. Nothing is checked here."""
 
-from typing import NamedTuple
+import dataclasses
+import functools
+
+import jax
+import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
 
 from ._backend import Array, cast, namespace, pytree, static, window
-from ._band import Band
 from ._grid import nondecimated_frame
-from ._level import Level, Scheme
 from ._samples import Sampler
-from ._sweep import PerLevel, Stacked, restack, sweep
+from ._stage import Stage, mask
+from ._sweep import PerLevel, Stacked, sweep
 from ._wavelet import Wavelet, coefficient_count, finest_frame, spline_order
-
-
-class Stage(NamedTuple):
-    """What applying a level takes. The masks of live coefficients are there only for padded wavelets."""
-
-    scheme: Scheme
-    update: Band | None
-    live: tuple[Array, Array] | None
-
-    def analyse(self, fine: Array) -> tuple[Array, Array]:
-        even, odd = self.scheme.analyse(fine)
-        return self._masked(even + self.update(odd) if self.update else even, odd)
-
-    def synthesise(self, coarse: Array, details: Array) -> Array:
-        coarse, details = self._masked(coarse, details)
-        return self.scheme.synthesise(coarse - self.update(details) if self.update else coarse, details)
-
-    def _masked(self, coarse: Array, details: Array) -> tuple[Array, Array]:
-        return (_mask(coarse, self.live[0]), _mask(details, self.live[1])) if self.live else (coarse, details)
-
-
-def _mask(values: Array, live: Array | None) -> Array:
-    """Zero for padding, even if it held NaN."""
-    return values if live is None else namespace(values, live).where(live == 0, 0, values)
 
 
 @pytree
@@ -51,21 +31,15 @@ class Cascade:
 
     @classmethod
     def of(cls, w: Wavelet) -> "Cascade":
-        def stage(level: Level) -> Stage:
-            live = None if w._live is None else (level.live_coarse, level.live_details)
-            return (
-                Stage(level.merged, None, live) if level.merged else Stage(level.scheme, level.update, live)
-            )
-
         sizes = len(w.knots), spline_order(w.family, w.order), w.size, coefficient_count(w), finest_frame(w)
-        return cls(restack(stage, w._levels), w._sampler, w._live, *sizes, w.sites is not None)
+        return cls(w._stages, w._sampler, w._live, *sizes, w.sites is not None)
 
     def matching(self, data: Array) -> "Cascade":
         """With weights of the precision of `data`."""
         return cast(self, namespace(data).finfo(data.dtype).dtype)
 
     def mask(self, data: Array) -> Array:
-        return _mask(data, self.live)
+        return mask(data, self.live)
 
     def prefilter(self, data: Array) -> Array:
         data = self.mask(data)
@@ -80,16 +54,18 @@ class Cascade:
         return sweep(lambda fine, stage: stage.analyse(fine), window(spline, -start, size), self.stages)
 
     def synthesise(self, coarse: Array, details: PerLevel[Array]) -> Array:
-        fine, _ = sweep(
-            lambda s, stage, d: (stage.synthesise(s, d), None), coarse, self.stages, details, reverse=True
-        )
+        def step(coarse: Array, stage: Stage, details: Array) -> tuple[Array, None]:
+            return stage.synthesise(coarse, details, spare=int(stage.layout.fine < self.coefficients)), None
+
+        fine, _ = sweep(step, coarse, self.stages, details, reverse=True)
         return window(fine, self.frame[0], self.coefficients)
 
     def decompose(self, data: Array) -> list[Array]:
         """The public coefficient list."""
         spline = self.prefilter(data)
         residual = [self.mask(data) - self.evaluate(spline)] if self.takes_samples else []
-        return self.to_list(*self.analyse(spline)) + residual
+        quick_gradient = isinstance(spline, jax.Array) and not isinstance(self.stages, Stacked)
+        return (_with_quick_gradient if quick_gradient else _listed)(self, spline) + residual
 
     def reconstruct(self, coeffs: list[Array]) -> Array:
         data = self.evaluate(self.synthesise(*self.from_list(coeffs[: len(self.stages) + 1])))
@@ -102,7 +78,7 @@ class Cascade:
                 self.stages
             )
         else:
-            layouts = [stage.scheme.layout for stage in reversed(self.stages)]
+            layouts = [stage.layout for stage in reversed(self.stages)]
             sizes = [layouts[0].pairs] + [layout.details for layout in layouts]
         return sizes + [self.size] * self.takes_samples
 
@@ -110,7 +86,7 @@ class Cascade:
         """Coarse first, without padding, and each array in the order of its knots."""
         if isinstance(self.stages, Stacked):
             coarse = window(_transposed(coarse, 2 ** len(self.stages)), 1, self.sizes()[0])
-        return [coarse] + [self.by_knot(part, level) for level, part in enumerate(details)][::-1]
+        return [coarse, *reversed([self.by_knot(part, level) for level, part in enumerate(details)])]
 
     def from_list(self, coeffs: list[Array]) -> tuple[Array, PerLevel[Array]]:
         details = [self.by_pair(part, level) for level, part in enumerate(coeffs[:0:-1])]
@@ -124,19 +100,50 @@ class Cascade:
         """The details of a level (0 is the finest) in the order of the knots that they remove."""
         if isinstance(self.stages, Stacked):
             return window(_transposed(details, 2 ** (level + 1)), self._first_detail(level), self.knots - 2)
-        layout = self.stages[level].scheme.layout
+        layout = self.stages[level].layout
         return window(details, layout.margin, layout.details)
 
     def by_pair(self, details: Array, level: int) -> Array:
         if isinstance(self.stages, Stacked):
             size = self.frame[1]
             return _transposed(window(details, -self._first_detail(level), size), size // 2 ** (level + 1))
-        layout = self.stages[level].scheme.layout
+        layout = self.stages[level].layout
         return window(details, -layout.margin, layout.pairs)
 
     def _first_detail(self, level: int) -> int:
         """Where knot 1 stands among the odd slots of a non-decimated level, once its phases are interleaved."""
         return nondecimated_frame(self.knots, self.order, len(self.stages))[0] + 1 - 2**level
+
+
+def _listed(cascade: Cascade, spline: Array) -> list[Array]:
+    return cascade.to_list(*cascade.analyse(spline))
+
+
+_with_quick_gradient = jax.custom_jvp(_listed)
+
+
+@functools.partial(_with_quick_gradient.defjvp, symbolic_zeros=True)
+def _tangents(
+    primals: tuple[Cascade, Array], tangents: tuple[Cascade, Array]
+) -> tuple[list[Array], list[Array]]:
+    """The same derivative as JAX would find, spelled as the transpose of the dual synthesis.
+
+    Reverse mode transposes that back, and so runs one stencil a level. Transposed lifting steps take several
+    times as long. Unlike a custom reverse rule, this keeps forward mode.
+    """
+    (cascade, spline), (change, direction) = primals, tangents
+    coeffs, terms = _listed(cascade, spline), []
+    if not isinstance(direction, SymbolicZero):
+        dual = dataclasses.replace(cascade, stages=tuple(stage.dual() for stage in cascade.stages))
+        terms += jax.linear_transpose(lambda parts: dual.synthesise(*dual.from_list(parts)), coeffs)(
+            direction
+        )
+    if not all(isinstance(leaf, SymbolicZero) for leaf in jax.tree.leaves(change)):
+        change = jax.tree.map(
+            lambda d, leaf: jnp.zeros_like(leaf) if isinstance(d, SymbolicZero) else d, change, cascade
+        )
+        terms.append(jax.jvp(lambda moved: _listed(moved, spline), (cascade,), (change,))[1])
+    return coeffs, functools.reduce(lambda a, b: jax.tree.map(jnp.add, a, b), terms)
 
 
 def _transposed(array: Array, rows: int) -> Array:

@@ -10,13 +10,15 @@ from ._band import Band
 from ._basis import local_moments
 from ._families import bspline_scheme, interpolating_scheme, trimmed
 from ._grid import Grid, coefficient_grid, level_frames, level_grid, margin, nondecimated_frame
-from ._level import Filters, Level, Scheme, filters_of
+from ._level import Filters, Level
 from ._moments import constrain, of_combinations, project
 from ._polyphase import Layout
 from ._samples import Sampler, collocation, interpolating_sampler, knots_for, local_sampler
-from ._sweep import PerLevel, descend, sweep
+from ._stage import Stage
+from ._steps import Scheme
+from ._sweep import PerLevel, descend, restack, sweep
 from ._update import minimise_variance
-from ._wavelet import Wavelet, spline_order
+from ._wavelet import Wavelet, spline_order, with_columns
 
 
 @dataclasses.dataclass(frozen=True)
@@ -56,20 +58,13 @@ def construct(
     )
 
     moments = _finest_moments(finest, sites, sampler, covariance, options)
-    levels = _levels(finest, moments, options, schemes)
-    masks = live if options.padded else None
-    w = Wavelet(
-        finest.knots,
-        sites,
-        covariance,
-        masks,
-        sampler,
-        levels,
-        options.order,
-        options.family,
-        options.decimated,
-    )
-    return minimise_variance(w) if options.update == "min_variance" else w
+    built = _levels(finest, moments, options, schemes)
+    levels, stages = restack(lambda pair: pair[0], built), restack(lambda pair: pair[1], built)
+    arrays = finest.knots, sites, covariance, live if options.padded else None, sampler, levels, stages
+    w = Wavelet(*arrays, options.order, options.family, options.decimated)
+    if options.update == "min_variance" and options.bandwidth > options.moments:
+        return minimise_variance(w)
+    return with_columns(w, restack(lambda level: level.columns.values, levels))
 
 
 def _sampler(sites: Array, last: Array, finest: Grid, options: Options) -> Sampler | None:
@@ -104,8 +99,10 @@ def _finest_moments(
     return of_combinations(values.transpose(len(centres)), points, sites, centres, finest.unit)
 
 
-def _levels(finest: Grid, moments: Array, options: Options, schemes: Sequence[Scheme]) -> PerLevel[Level]:
-    """Every level with the least update that has its moments, or with none."""
+def _levels(
+    finest: Grid, moments: Array, options: Options, schemes: Sequence[Scheme]
+) -> PerLevel[tuple[Level, Stage]]:
+    """Every level with the least update that has its moments, or with none. The stages lack their synthesis."""
     xp = namespace(finest, moments)
     count, order = len(finest.knots), finest.order
     frames = level_frames(count, order, options.levels, options.decimated)
@@ -114,7 +111,7 @@ def _levels(finest: Grid, moments: Array, options: Options, schemes: Sequence[Sc
         moments = window(moments, margin(order) - origin, size)
     given = iter(schemes)
 
-    def step(moments: Array, frame: tuple[Layout, Array]) -> tuple[Array, Level]:
+    def step(moments: Array, frame: tuple[Layout, Array]) -> tuple[Array, tuple[Level, Stage]]:
         layout, grid = frame[0], level_grid(finest, options.levels, *frame)
         scheme, filters = _lifting(grid, layout, options, next(given, None))
         coarse, details = (
@@ -124,19 +121,21 @@ def _levels(finest: Grid, moments: Array, options: Options, schemes: Sequence[Sc
         support = xp.stack([grid.live(2 * (start + t), stride=2) for t in range(options.bandwidth)]) * details
         moments, constraints = constrain(moments, grid, layout, filters, Band(support, start))
         columns = 0 * support if options.update == "none" else project(0 * support, constraints)
-        return moments, Level(scheme, filters, Band(columns, start).transpose(), constraints, coarse, details)
+        update = Band(columns, start).transpose()
+        stage = Stage(layout, scheme.forward, update, live=(coarse, details) if options.padded else None)
+        return moments, (Level(layout, filters, update, constraints, coarse, details), stage)
 
     return (sweep if schemes else descend)(step, moments, frames)[1]
 
 
 def _lifting(grid: Grid, layout: Layout, options: Options, given: Scheme | None) -> tuple[Scheme, Filters]:
     if given:
-        return given, filters_of(given, grid)
-    # Only an even order on an even number of knots needs the extra step, but one loop body may serve many levels.
+        return given, given.filters(grid)
+    # Only an even order on an even number of knots has an odd end, but one loop body may serve many levels.
     shared = options.padded or not options.decimated or is_traced(grid)
-    odd_ends = shared or (grid.order % 2 == 0 and layout.fine % 2 == 0)
+    ends = not options.decimated, shared or (grid.order % 2 == 0 and layout.fine % 2 == 0)
     if options.family == "interpolating":
-        scheme = interpolating_scheme(grid, layout, odd_ends, options.order)
-        return scheme, trimmed(filters_of(scheme, grid), 2 * options.order - 3, 2 * options.order - 3)
-    scheme = bspline_scheme(grid, layout, odd_ends)
-    return scheme, trimmed(filters_of(scheme, grid), grid.order // 2, (grid.order + 1) // 2)
+        scheme, reach = interpolating_scheme(grid, *ends, options.order), (2 * options.order - 3,) * 2
+    else:
+        scheme, reach = bspline_scheme(grid, *ends), (grid.order // 2, (grid.order + 1) // 2)
+    return scheme, trimmed(scheme.filters(grid), *reach)

@@ -182,9 +182,7 @@ def _check_method(order: Any, rule: Any, shrink: Any, threshold: Any) -> Method:
     if rule == "lasso":
         integer(len(orders), "The number of orders for the lasso", 1, 1)
     elif not orders or not set(orders) <= {1, 2, 4}:
-        raise ValueError(
-            f"order must be 1, 2, 4 or several of them, not {order!r}. rule='lasso' takes any."
-        )
+        raise ValueError(f"order must be 1, 2, 4 or several of them, not {order!r}. rule='lasso' takes any.")
     return Method(
         orders,
         rule,

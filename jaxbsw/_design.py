@@ -16,9 +16,9 @@ from ._checks import DesignWarning, as_grid, choice, is_increasing
 from ._construct import Options, construct
 from ._diagnostics import variance_propagation
 from ._factorization import custom_schemes
-from ._level import Scheme
 from ._options import check_levels, check_order, check_update, check_width, noise_covariance
 from ._samples import knot_count
+from ._steps import Scheme
 from ._wavelet import Wavelet, finish, spline_order
 
 Update = Literal["min_variance", "moments", "none"]

@@ -10,8 +10,8 @@ from scipy.sparse import csr_array
 from ._band import Band
 from ._checks import MAX_BANDWIDTH, MAX_ORDER
 from ._grid import level_frames, max_levels
-from ._level import Scheme, Step
 from ._polyphase import Filter, Layout
+from ._steps import Scheme, Step
 
 # An entry that cancels to this fraction of its terms counts as zero.
 _CANCELLED = 1e-11
@@ -183,7 +183,7 @@ def _scheme(factors: Factorization, layout: Layout) -> Scheme:
     inverse = [place @ (2 * identity - step) @ place.T for step in factors.steps]
     forward.append(csr_array((1 / scale, (targets, rows)), shape=(slots, slots)))
     inverse.append(csr_array((scale, (rows, targets)), shape=(slots, slots)))
-    return Scheme(layout, tuple(map(_step, forward)), tuple(map(_step, reversed(inverse))))
+    return Scheme(tuple(map(_step, forward)), tuple(map(_step, reversed(inverse))))
 
 
 def _step(matrix: csr_array) -> Step:

@@ -6,16 +6,16 @@ import math
 from ._backend import Array, divide, namespace
 from ._band import Band
 from ._grid import Grid, margin
-from ._level import Filters, Scheme, Step
-from ._polyphase import Filter, Layout
+from ._level import Filters
+from ._polyphase import Filter
+from ._steps import Scheme, Step, product
 
 
-def bspline_scheme(grid: Grid, layout: Layout, odd_ends: bool) -> Scheme:
-    """The paper's main proposition. `odd_ends` says whether an end knot may fall on an odd slot."""
+def bspline_scheme(grid: Grid, odd_start: bool, odd_end: bool) -> Scheme:
+    """The paper's main proposition. The flags say which end knots may fall on an odd slot."""
     xp = namespace(grid)
     order, final = grid.order, margin(grid.order)
-    forward = [_copy_ends(grid)] if odd_ends else []
-    inverse = []
+    forward, inverse = [], []
     for s in range(final + 1):
         parity = (final - s + 1) % 2
         inner, outer = final - s, final + s + 1
@@ -37,7 +37,12 @@ def bspline_scheme(grid: Grid, layout: Layout, odd_ends: bool) -> Scheme:
             gain = divide(high - low, after - before)
             forward.append(_step(parity, end - left * gain, gain, start - right * gain))
             inverse.append(_step(parity, left + start, own, right + end))
-    return Scheme(layout, tuple(forward), tuple(reversed(inverse)))
+    copies = _copy_ends(grid, odd_start, odd_end)
+    if copies and final:
+        # Only the first step reads the copies, so it can take them from their source and save a pass.
+        both = product([*copies, forward[0]], xp.ones_like(left))
+        copies, forward[0] = [], Step(even=both.even) if forward[0].even else Step(odd=both.odd)
+    return Scheme((*copies, *forward), tuple(reversed(inverse)))
 
 
 def trimmed(filters: Filters, below: int, above: int) -> Filters:
@@ -49,7 +54,7 @@ def trimmed(filters: Filters, below: int, above: int) -> Filters:
     )
 
 
-def interpolating_scheme(grid: Grid, layout: Layout, odd_ends: bool, order: int) -> Scheme:
+def interpolating_scheme(grid: Grid, odd_start: bool, odd_end: bool, order: int) -> Scheme:
     """Predict each odd value by the polynomial through the `order` nearest even ones.
 
     Near an end the nodes shift inwards, and on a grid with too few of them the degree drops.
@@ -70,23 +75,23 @@ def interpolating_scheme(grid: Grid, layout: Layout, odd_ends: bool, order: int)
 
     prediction = Band(xp.stack([lagrange(j) for j in offsets]), offsets[0])
     identity = Band.diagonal_of(xp.ones_like(target))
-    copies = (_copy_ends(grid),) if odd_ends else ()
-    return Scheme(
-        layout, (*copies, Step(odd=Filter(-prediction, identity))), (Step(odd=Filter(prediction, identity)),)
-    )
+    forward, inverse = (Step(odd=Filter(band, identity)) for band in (-prediction, prediction))
+    return Scheme((*_copy_ends(grid, odd_start, odd_end), forward), (inverse,))
 
 
-def _copy_ends(grid: Grid) -> Step:
+def _copy_ends(grid: Grid, odd_start: bool, odd_end: bool) -> list[Step]:
     """An end knot on an odd slot stays in the coarse grid: repeat the end coefficient in the slot beyond."""
+    if not (odd_start or odd_end):
+        return []
     reach = margin(grid.order) + 1
     parity = (reach - 1) % 2
-    start, end = grid.at_start(parity + reach), grid.at_end(parity - reach)
+    start, end = grid.at_start(parity + reach) & odd_start, grid.at_end(parity - reach)
     left, own, right = (mask.astype(grid.knots.dtype) for mask in (end, ~(start | end), start))
-    return _step(parity, left, own, right)
+    return [_step(parity, left, own, right) if odd_start else _step(parity, left, own)]
 
 
-def _step(parity: int, left: Array, own: Array, right: Array) -> Step:
+def _step(parity: int, left: Array, own: Array, *right: Array) -> Step:
     """Each slot of this parity becomes a combination of its left neighbour, itself and its right neighbour."""
     itself = Band.diagonal_of(own)
-    neighbours = Band(namespace(left, right).stack([left, right]), parity - 1)
+    neighbours = Band(namespace(left, right).stack([left, *right]), parity - 1)
     return Step(odd=Filter(neighbours, itself)) if parity else Step(even=Filter(itself, neighbours))

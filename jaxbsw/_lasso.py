@@ -22,7 +22,15 @@ class Lasso:
 
     def __init__(self, sites: Sites, method: Method) -> None:
         (order,) = method.orders
-        w = design_on(sites, order, bandwidth=order + 4, moments=min(order, 2), update="min_variance", family="bspline", decimated=True)
+        w = design_on(
+            sites,
+            order,
+            bandwidth=order + 4,
+            moments=min(order, 2),
+            update="min_variance",
+            family="bspline",
+            decimated=True,
+        )
         self._matrices, self._root_weights = matrices(w), np.sqrt(sites.weights)[:, None]
         norms = Cascade.of(w).to_list(*squared_norms(w))
         self._splits = np.cumsum([len(part) for part in norms])[:-1]

@@ -1,19 +1,18 @@
 """The free parameters of the update, scaled so that gradient descent needs no tuning."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from ._backend import Array, host_or_traced, is_traced, namespace, pytree, to_device
+from ._backend import Array, add_up, host_or_traced, is_traced, namespace, pytree, to_device
 from ._band import Band
 from ._level import Level
 from ._moments import directions, project
-from ._sweep import PerLevel, as_array, each
+from ._sweep import PerLevel, as_array, each, restack
 from ._update import overlaps
 from ._variance import grams, variances
-from ._wavelet import Wavelet, check_wavelet, on_device
+from ._wavelet import Wavelet, check_wavelet, on_device, with_columns
 
 
 @pytree
@@ -27,12 +26,10 @@ class Parametrisation:
         return each(lambda moves: namespace(moves).zeros_like(moves[:, 0]), self.directions)
 
     def __call__(self, parameters: PerLevel[Array]) -> Wavelet:
-        def move(level: Level, moves: Array, amounts: Array) -> Level:
-            return level.with_columns(level.columns.values + (moves * amounts[:, None]).sum(0))
+        def move(level: Level, moves: Array, amounts: Array) -> Array:
+            return level.columns.values + add_up(moves * amounts[..., None, :], -3)
 
-        return dataclasses.replace(
-            self.start, _levels=each(move, self.start._levels, self.directions, parameters)
-        )
+        return with_columns(self.start, restack(move, self.start._levels, self.directions, parameters))
 
 
 def parametrize(w: Wavelet) -> tuple[Any, Callable[[Any], Wavelet]]:
@@ -64,10 +61,7 @@ def whitened(w: Wavelet, with_normals: bool) -> Parametrisation:
     `with_normals` adds the directions that break the moments, after those that keep them.
     """
     xp = namespace(w)
-    feasible = each(
-        lambda level: level.with_columns(project(level.columns.values, level.constraints)), w._levels
-    )
-    w = dataclasses.replace(w, _levels=feasible)
+    w = with_columns(w, each(lambda level: project(level.columns.values, level.constraints), w._levels))
     count = w.bandwidth - (0 if with_normals else w.moments)
     scale = 2 * detail_count(w) / w.levels
 

@@ -4,12 +4,14 @@ Pair k holds the slots 2k and 2k + 1. On pairs, every operator between two level
 banded matrices, so nothing else in the package needs strides.
 """
 
-from typing import NamedTuple
-
 import scipy.sparse
 
 from ._backend import Array, namespace, pytree, static, window
 from ._band import Band
+
+
+def interleave(even: Array, odd: Array) -> Array:
+    return namespace(even, odd).stack([even, odd], axis=-1).reshape(*even.shape[:-1], 2 * even.shape[-1])
 
 
 @pytree
@@ -66,7 +68,8 @@ class Filter:
         )
 
 
-class Blocks(NamedTuple):
+@pytree
+class Blocks:
     """A square matrix on the slots, by its even and its odd rows."""
 
     even: Filter
@@ -95,9 +98,10 @@ class Layout:
     margin: int = static()
     decimated: bool = static()
 
-    def split(self, vector: Array) -> tuple[Array, Array]:
-        size = self.pairs if self.decimated else self.pairs // 2
-        paired = window(vector, -self.margin, 2 * size).reshape(*vector.shape[:-1], size, 2)
+    def split(self, vector: Array, spare: int = 0) -> tuple[Array, Array]:
+        """The even and the odd slots. A decimated level can add `spare` empty pairs at both ends."""
+        size = self.pairs + 2 * spare if self.decimated else self.pairs // 2
+        paired = window(vector, -self.margin - 2 * spare, 2 * size).reshape(*vector.shape[:-1], size, 2)
         even, odd = paired[..., 0], paired[..., 1]
         if self.decimated:
             return even, odd
@@ -112,8 +116,7 @@ class Layout:
                 (even[..., :half] + window(odd[..., half:], -1, half)) / 2,
                 (odd[..., :half] + even[..., half:]) / 2,
             )
-        slots = namespace(even, odd).stack([even, odd], axis=-1)
-        return window(slots.reshape(*even.shape[:-1], 2 * even.shape[-1]), self.margin, self.fine)
+        return window(interleave(even, odd), self.margin, self.fine)
 
     def split_matrix(self, matrix: Band) -> Blocks:
         def columns(rows: Array, parity: int) -> Filter:

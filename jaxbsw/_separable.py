@@ -116,7 +116,8 @@ def _reconstruct_along(cascades: list[Cascade], coeffs: list[Any], axes: tuple[i
         for i, axis in reversed(list(enumerate(axes))):
             for key in map("".join, itertools.product("ad", repeat=i)):
                 low, high = (jnp.moveaxis(parts.pop(key + letter), axis, -1) for letter in "ad")
-                fine = cascades[i].stages[level].synthesise(low, cascades[i].by_pair(high, level))
+                stage = cascades[i].stages[level]
+                fine = stage.synthesise(low, cascades[i].by_pair(high, level))[..., : stage.layout.fine]
                 parts[key] = jnp.moveaxis(fine, -1, axis)
         coarse = parts[""]
     data = _on_each_axis(Cascade.evaluate, cascades, coarse, axes)

@@ -14,9 +14,11 @@ import numpy as np
 from ._backend import default_float
 from ._band import Band
 from ._cascade import Cascade
-from ._level import Constraints, Filters, Level, Scheme, Step
-from ._polyphase import Filter, Layout
+from ._level import Constraints, Filters, Level
+from ._polyphase import Blocks, Filter, Layout
 from ._samples import Sampler
+from ._stage import Stage
+from ._steps import Step
 from ._sweep import Stacked
 from ._wavelet import Wavelet, check_wavelet, on_device
 
@@ -25,11 +27,12 @@ FORMAT_VERSION = 1
 # The names in the file, for each kind of record: its class, and its fields in the order of the constructor.
 # They are the format. If a class changes, convert here and leave the names alone.
 _RECORDS: dict[str, tuple[type, str]] = {
-    "wavelet": (Wavelet, "knots sites covariance live sampler levels order family decimated"),
+    "wavelet": (Wavelet, "knots sites covariance live sampler levels stages order family decimated"),
     "sampler": (Sampler, "prefilter collocation"),
     "stack": (Stacked, "items"),
-    "level": (Level, "scheme filters update constraints live_coarse live_details merged"),
-    "scheme": (Scheme, "layout forward inverse"),
+    "level": (Level, "layout filters update constraints live_coarse live_details"),
+    "stage": (Stage, "layout steps update synthesis dual_synthesis live"),
+    "blocks": (Blocks, "even odd"),
     "layout": (Layout, "fine pairs details margin decimated"),
     "step": (Step, "even odd"),
     "filters": (Filters, "refinement wavelet dual_refinement dual_wavelet"),

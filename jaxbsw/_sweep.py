@@ -55,11 +55,11 @@ def each(function: Callable[..., Any], *sequences: Any) -> Any:
     return sweep(lambda _, *items: (None, function(*items)), None, *sequences)[1]
 
 
-def restack(function: Callable[[Any], T], sequence: PerLevel[Any]) -> PerLevel[T]:
-    """Map a `function` that does not mind a leading axis of levels, without a loop."""
-    return (
-        Stacked(function(sequence.items)) if isinstance(sequence, Stacked) else tuple(map(function, sequence))
-    )
+def restack(function: Callable[..., T], *sequences: Any) -> PerLevel[T]:
+    """Like `each`, for a `function` that does not mind a leading axis of levels, and so needs no loop."""
+    if isinstance(sequences[0], Stacked):
+        return Stacked(function(*(sequence.items for sequence in sequences)))
+    return each(function, *sequences)
 
 
 def stored(sequence: PerLevel[T]) -> tuple[T, ...]:

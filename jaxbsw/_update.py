@@ -5,27 +5,22 @@ convex quadratic in V. Half its gradient is ``cov(d, s) @ gram``, and half its H
 (k, r) and (k', r') by ``cov(d)[k, k'] * gram[r, r']``: a banded system.
 """
 
-import dataclasses
-
 from ._backend import Array, divide, namespace, window
 from ._band import Band
 from ._level import Level
 from ._moments import directions
 from ._polyphase import Blocks
 from ._solve import solve_positive
-from ._sweep import each
 from ._variance import finest_covariance, finest_gram, grams, propagate
-from ._wavelet import Wavelet
+from ._wavelet import Wavelet, with_columns
 
 
 def minimise_variance(w: Wavelet) -> Wavelet:
     """Move every level's update to its optimum, finest first, without changing its moments."""
-    if w.bandwidth == w.moments:
-        return w
     _, columns = propagate(
         finest_covariance(w), lambda level: level.dual_refinement, _optimum, w._levels, grams(w)
     )
-    return dataclasses.replace(w, _levels=each(Level.with_columns, w._levels, columns))
+    return with_columns(w, columns)
 
 
 def shorten_wavelets(w: Wavelet) -> Wavelet:
@@ -39,10 +34,12 @@ def shorten_wavelets(w: Wavelet) -> Wavelet:
         columns, direction = level.columns, directions(level.constraints)[0]
         change = level.filters.refinement.then(Band(direction, columns.start))
         weighted = change.after(gram)
-        return level, columns.values + direction * divide(level.wavelet.row_products(weighted), change.row_products(weighted))
+        return level, columns.values + direction * divide(
+            level.wavelet.row_products(weighted), change.row_products(weighted)
+        )
 
     _, columns = propagate(finest_gram(w), lambda level: level.filters.refinement, shorten, w._levels)
-    return dataclasses.replace(w, _levels=each(Level.with_columns, w._levels, columns))
+    return with_columns(w, columns)
 
 
 def overlaps(basis: Band, gram: Band, reach: int) -> Array:

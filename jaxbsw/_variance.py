@@ -37,12 +37,12 @@ def propagate(
         coarse = through.dot(through.after(blocks), (through.span - fine.start) // 2)
         return coarse, (coarse, output)
 
-    bare = restack(Level.without_steps, levels)
     # Repeated coarsening widens the band towards the span of the filter. An excerpt shows that span cheaply.
     spans = [
-        rows(jax.tree.map(lambda leaf: np.zeros((*leaf.shape[:-1], 1)), level)).span for level in stored(bare)
+        rows(jax.tree.map(lambda leaf: np.zeros((*leaf.shape[:-1], 1)), level)).span
+        for level in stored(levels)
     ]
-    _, outputs = descend(step, matrix, bare, *extras, reach=max(spans) - 1)
+    _, outputs = descend(step, matrix, levels, *extras, reach=max(spans) - 1)
     return restack(lambda pair: pair[0], outputs), restack(lambda pair: pair[1], outputs)
 
 
@@ -94,7 +94,10 @@ def _detail_forms(
     matrix: Band, levels: PerLevel[Level], coarse: Rows, detail: Rows
 ) -> tuple[Array, PerLevel[Array]]:
     matrices, forms = propagate(
-        matrix, coarse, lambda level, fine: (level, detail(level).row_products(detail(level).after(fine))), levels
+        matrix,
+        coarse,
+        lambda level, fine: (level, detail(level).row_products(detail(level).after(fine))),
+        levels,
     )
     return matrices[-1].diagonal, forms
 

@@ -10,9 +10,10 @@ from ._band import Band
 from ._grid import margin, nondecimated_frame
 from ._level import Level
 from ._samples import Sampler
+from ._stage import Stage
 from ._sweep import PerLevel, restack, stored
 
-# Lifting steps that amplify more than this would cost float32 over three digits. See `Level.merged`.
+# Lifting steps that amplify more than this would cost float32 over three digits. See `Stage`.
 _MAX_LIFTING_GAIN = 1000.0
 
 
@@ -37,6 +38,7 @@ class Wavelet:
     _live: Array | None
     _sampler: Sampler | None
     _levels: PerLevel[Level]
+    _stages: PerLevel[Stage]
     order: int = static()
     family: str = static()
     decimated: bool = static()
@@ -64,7 +66,7 @@ class Wavelet:
 
     @property
     def dtype(self) -> np.dtype:
-        return jax.tree.leaves(self._first.merged or self._first.update)[0].dtype
+        return jax.tree.leaves(self._stages)[0].dtype
 
     def __repr__(self) -> str:
         names = "family", "order", "size", "levels", "bandwidth", "moments", "decimated"
@@ -93,29 +95,28 @@ def finest_frame(w: Wavelet) -> tuple[int, int]:
     return origin - margin(order), size
 
 
+def with_columns(w: Wavelet, columns: PerLevel[Array]) -> Wavelet:
+    """`w` with these values in the columns of its updates."""
+    levels = restack(Level.with_columns, w._levels, columns)
+    return dataclasses.replace(w, _levels=levels, _stages=restack(Stage.following, w._stages, levels))
+
+
 def finish(w: Wavelet) -> Wavelet:
     """Make a float64 NumPy wavelet ready for use. Padded ones keep one structure, so that they can be stacked."""
 
-    def merge_if_needed(level: Level) -> Level:
+    def merged_if_needed(stage: Stage, level: Level) -> Stage:
         rows = level.filters.dual_refinement
         gain = abs(rows.even.values).sum(-2) + abs(rows.odd.values).sum(-2)
-        return level.with_merged() if gain.max() > _MAX_LIFTING_GAIN else level
+        return stage.following(level, merge=True) if gain.max() > _MAX_LIFTING_GAIN else stage
 
-    return on_device(
-        w if w._live is not None else dataclasses.replace(w, _levels=restack(merge_if_needed, w._levels))
-    )
+    stages = restack(merged_if_needed, w._stages, w._levels) if w._live is None else w._stages
+    return on_device(dataclasses.replace(w, _stages=stages))
 
 
 def on_device(w: Wavelet) -> Wavelet:
     """Round the weights that touch data to the user's precision. The rest stays in NumPy, with all its digits."""
-
-    def move(level: Level) -> Level:
-        if level.merged:
-            return dataclasses.replace(level, merged=to_device(level.merged))
-        return dataclasses.replace(level, scheme=to_device(level.scheme), update=to_device(level.update))
-
-    live, sampler = to_device((w._live, w._sampler))
-    w = dataclasses.replace(w, _live=live, _sampler=sampler, _levels=restack(move, w._levels))
+    live, sampler, stages = to_device((w._live, w._sampler, w._stages))
+    w = dataclasses.replace(w, _live=live, _sampler=sampler, _stages=stages)
     for leaf in jax.tree.leaves(w):
         if isinstance(leaf, np.ndarray):
             leaf.flags.writeable = False

@@ -26,8 +26,9 @@ from ._checks import as_coefficients, as_data, as_grid, is_increasing
 from ._factorization import Factorization, factorize
 from ._families import bspline_scheme
 from ._grid import coarsen, coefficient_grid, level_frames, level_grid, margin
-from ._level import Scheme
 from ._options import check_order
+from ._polyphase import Layout
+from ._steps import Scheme, run
 
 __all__ = ["Factorization", "coarse_knots", "factorize", "forward", "inverse", "update"]
 
@@ -40,20 +41,19 @@ def coarse_knots(knots: ArrayLike) -> Any:
 
 def forward(knots: ArrayLike, coeffs: ArrayLike, order: int = 4) -> tuple[jax.Array, jax.Array]:
     """Split spline coefficients into those on the coarse knots and a detail for each removed knot."""
-    scheme = _scheme(*as_grid(knots, "knots", 3), order=check_order(order))
-    return _forward(scheme, as_coefficients(coeffs, "coeffs", scheme.layout.fine))
+    layout, scheme, valid = _scheme(*as_grid(knots, "knots", 3), order=check_order(order))
+    return _forward(layout, scheme, valid, as_coefficients(coeffs, "coeffs", layout.fine))
 
 
 def inverse(knots: ArrayLike, coarse: ArrayLike, details: ArrayLike, order: int = 4) -> jax.Array:
     """Undo `forward`, given the same fine `knots`. With zero details this is knot insertion."""
-    scheme = _scheme(*as_grid(knots, "knots", 3), order=check_order(order))
-    layout = scheme.layout
+    layout, scheme, valid = _scheme(*as_grid(knots, "knots", 3), order=check_order(order))
     parts = (
         as_coefficients(coarse, "coarse", layout.pairs),
         as_coefficients(details, "details", layout.details),
     )
     _check_batches(*parts)
-    return _inverse(scheme, *parts)
+    return _inverse(layout, scheme, valid, *parts)
 
 
 def update(coarse: ArrayLike, details: ArrayLike, columns: ArrayLike, order: int = 4) -> jax.Array:
@@ -82,27 +82,28 @@ def _check_batches(coarse: Array, details: Array) -> None:
 
 
 @host_or_traced("order")
-def _scheme(knots: Array, last: Array, order: int) -> Scheme:
+def _scheme(knots: Array, last: Array, order: int) -> tuple[Layout, Scheme, Array]:
     layout, spacing = level_frames(len(knots), order, 1, True)[0]
     grid = level_grid(coefficient_grid(knots, last, order), 1, layout, spacing)
-    scheme = bspline_scheme(grid, layout, odd_ends=len(knots) % 2 == 0)
-    return poison(scheme, is_increasing(knots, last))
+    return (
+        layout,
+        bspline_scheme(grid, odd_start=False, odd_end=len(knots) % 2 == 0),
+        is_increasing(knots, last),
+    )
 
 
 @compiled
-def _forward(scheme: Scheme, coeffs: Array) -> tuple[Array, Array]:
-    coarse, details = cast(scheme, coeffs.real.dtype).analyse(coeffs)
-    # Orders 1 and 2 pass the even coefficients on untouched, so bad knots must reach them another way.
-    coarse = poison(coarse, jnp.isfinite(jax.tree.leaves(scheme)[0]).all())
-    return coarse, window(details, scheme.layout.margin, scheme.layout.details)
+def _forward(layout: Layout, scheme: Scheme, valid: Array, coeffs: Array) -> tuple[Array, Array]:
+    coarse, details = run(cast(scheme.forward, coeffs.real.dtype), *layout.split(coeffs))
+    return poison((coarse, window(details, layout.margin, layout.details)), valid)
 
 
 @compiled
-def _inverse(scheme: Scheme, coarse: Array, details: Array) -> Array:
-    coarse, details = cast((coarse, details), jnp.result_type(coarse, details))
-    details = window(details, -scheme.layout.margin, scheme.layout.pairs)
-    fine = cast(scheme, coarse.real.dtype).synthesise(coarse, details)
-    return poison(fine, jnp.isfinite(jax.tree.leaves(scheme)[0]).all())
+def _inverse(layout: Layout, scheme: Scheme, valid: Array, coarse: Array, details: Array) -> Array:
+    coarse, details = cast(
+        (coarse, window(details, -layout.margin, layout.pairs)), jnp.result_type(coarse, details)
+    )
+    return poison(layout.merge(*run(cast(scheme.inverse, coarse.real.dtype), coarse, details)), valid)
 
 
 def _add_update(coarse: Array, details: Array, columns: Array, order: int) -> Array:
