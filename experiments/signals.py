@@ -52,9 +52,7 @@ def walk(u):
     return np.interp(u, np.linspace(0, 1, 4096), np.cumsum(steps)) / 16
 
 
-SIGNALS = {
-    f.__name__: f for f in (blocks, bumps, doppler, heavisine, trend, sine, cusp, sawtooth, waves, walk)
-}
+SIGNALS = {f.__name__: f for f in (blocks, bumps, doppler, heavisine, trend, sine, cusp, sawtooth, waves, walk)}
 
 
 def grid(kind, n, rng):

@@ -29,9 +29,7 @@ def static(**options: Any) -> Any:
 def pytree(cls: type[T]) -> type[T]:
     """Make `cls` a frozen dataclass that JAX can flatten."""
     own_repr = "__repr__" in vars(cls)
-    return jax.tree_util.register_dataclass(
-        dataclasses.dataclass(frozen=True, eq=False, repr=not own_repr)(cls)
-    )
+    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False, repr=not own_repr)(cls))
 
 
 def namespace(*trees: Any) -> Any:
@@ -58,11 +56,7 @@ def to_host(tree: T) -> T:
 
     def convert(leaf: Array) -> np.ndarray:
         leaf = np.asarray(leaf)
-        return (
-            leaf.astype(np.promote_types(leaf.dtype, np.float64), copy=False)
-            if leaf.dtype.kind in "fc"
-            else leaf
-        )
+        return leaf.astype(np.promote_types(leaf.dtype, np.float64), copy=False) if leaf.dtype.kind in "fc" else leaf
 
     return jax.tree.map(convert, tree)
 
@@ -165,9 +159,7 @@ def poison(tree: T, valid: Array) -> T:
     """NaN in every float leaf unless `valid`: the only way to refuse values under `jit`."""
     xp = namespace(tree, valid)
     factor = xp.where(valid, 1.0, np.nan)
-    return jax.tree.map(
-        lambda leaf: leaf * factor.astype(leaf.dtype) if leaf.dtype.kind in "fc" else leaf, tree
-    )
+    return jax.tree.map(lambda leaf: leaf * factor.astype(leaf.dtype) if leaf.dtype.kind in "fc" else leaf, tree)
 
 
 def scan(step: Callable[[Any, Any], tuple[Any, Any]], carry: Any, xs: Any, reverse: bool = False) -> Any:
@@ -178,7 +170,7 @@ def scan(step: Callable[[Any, Any], tuple[Any, Any]], carry: Any, xs: Any, rever
     direction = -1 if reverse else 1
     outputs = []
     for i in range(len(leaves[0]))[::direction]:
-        carry, output = step(carry, structure.unflatten([leaf[i] for leaf in leaves]))
+        carry, output = step(carry, jax.tree.unflatten(structure, [leaf[i] for leaf in leaves]))
         outputs.append(output)
     return carry, jax.tree.map(lambda *parts: np.stack(parts), *outputs[::direction])
 
@@ -189,5 +181,5 @@ def segment_sum(values: Array, segments: Array, count: int) -> Array:
     if namespace(values, segments) is jnp:
         return jnp.zeros_like(values, shape=shape).at[..., segments].add(values)
     sums = np.zeros(shape, values.dtype)
-    np.add.at(sums, (..., segments), values)
+    np.add.at(sums.T, segments, values.T)
     return sums

@@ -133,12 +133,7 @@ class Band:
             count = min(_CHUNK, rows - first)
             padded = window(right, first + left.start, count + taps - 1)
             views = np.lib.stride_tricks.sliding_window_view(padded, (width, count), axis=(-2, -1))
-            np.einsum(
-                "...ti,...ttwi->...wi",
-                left.values[..., piece],
-                views[..., ::-1, :, :, :],
-                out=out[..., piece],
-            )
+            np.einsum("...ti,...ttwi->...wi", left.values[..., piece], views[..., ::-1, :, :, :], out=out[..., piece])
         return Band(out, start)
 
     def to_sparse(self, columns: int) -> scipy.sparse.csr_array:

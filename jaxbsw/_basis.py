@@ -6,9 +6,7 @@ from ._backend import Array, namespace
 from ._grid import Grid
 
 
-def basis_values(
-    knots: Array, last: Array, interval: Array, x: Array, order: int, derivative: int = 0
-) -> Array:
+def basis_values(knots: Array, last: Array, interval: Array, x: Array, order: int, derivative: int = 0) -> Array:
     """At each x, the `order` B-splines that live on its knot `interval`: shape ``(order, *x.shape)``.
 
     Entry t belongs to coefficient ``interval + t``. This is the Cox-de Boor recursion, whose last

@@ -74,9 +74,7 @@ class Cascade:
     def sizes(self) -> list[int]:
         """The lengths of the arrays in the public coefficient list."""
         if isinstance(self.stages, Stacked):
-            sizes = [self.knots - 2 + self.order * 2 ** len(self.stages)] + [self.knots - 2] * len(
-                self.stages
-            )
+            sizes = [self.knots - 2 + self.order * 2 ** len(self.stages)] + [self.knots - 2] * len(self.stages)
         else:
             layouts = [stage.layout for stage in reversed(self.stages)]
             sizes = [layouts[0].pairs] + [layout.details for layout in layouts]
@@ -123,9 +121,7 @@ _with_quick_gradient = jax.custom_jvp(_listed)
 
 
 @functools.partial(_with_quick_gradient.defjvp, symbolic_zeros=True)
-def _tangents(
-    primals: tuple[Cascade, Array], tangents: tuple[Cascade, Array]
-) -> tuple[list[Array], list[Array]]:
+def _tangents(primals: tuple[Cascade, Array], tangents: tuple[Cascade, Array]) -> tuple[list[Array], list[Array]]:
     """The same derivative as JAX would find, spelled as the transpose of the dual synthesis.
 
     Reverse mode transposes that back, and so runs one stencil a level. Transposed lifting steps take several
@@ -135,9 +131,7 @@ def _tangents(
     coeffs, terms = _listed(cascade, spline), []
     if not isinstance(direction, SymbolicZero):
         dual = dataclasses.replace(cascade, stages=tuple(stage.dual() for stage in cascade.stages))
-        terms += jax.linear_transpose(lambda parts: dual.synthesise(*dual.from_list(parts)), coeffs)(
-            direction
-        )
+        terms += jax.linear_transpose(lambda parts: dual.synthesise(*dual.from_list(parts)), coeffs)(direction)
     if not all(isinstance(leaf, SymbolicZero) for leaf in jax.tree.leaves(change)):
         change = jax.tree.map(
             lambda d, leaf: jnp.zeros_like(leaf) if isinstance(d, SymbolicZero) else d, change, cascade

@@ -65,9 +65,7 @@ def as_times(values: Any) -> np.ndarray | None:
     if not present or not all(isinstance(item, datetime.date) for item in present):
         return None
     if len({getattr(item, "tzinfo", None) is None for item in present}) > 1:
-        raise ValueError(
-            "Some of the dates have a time zone and some have none. Give a zone to all or to none."
-        )
+        raise ValueError("Some of the dates have a time zone and some have none. Give a zone to all or to none.")
     return np.array([_instant(item) for item in items], "datetime64").reshape(array.shape)
 
 
@@ -94,11 +92,9 @@ def as_reals(values: Any, name: str) -> Array:
         array = np.ma.asarray(values)
         if array.dtype.kind in "cmMSU":
             raise TypeError(f"their dtype is {array.dtype}")
-        return np.array(array.astype(np.float64).filled(np.nan))
+        return np.array(np.ma.filled(array.astype(np.float64), np.nan))
     except (TypeError, ValueError) as error:
-        raise ValueError(
-            f"{name} must be a rectangular array of real numbers ({error}). Convert it first."
-        ) from None
+        raise ValueError(f"{name} must be a rectangular array of real numbers ({error}). Convert it first.") from None
 
 
 def as_positions(values: Any, name: str) -> Array:
@@ -154,9 +150,7 @@ def is_increasing(grid: Array, last: Array) -> Array:
 def as_data(values: Any, name: str) -> Array:
     """A JAX array of floats or complex numbers, in single or double precision."""
     if np.ma.is_masked(values):
-        raise ValueError(
-            f"{name} has masked entries. Design on the other points, or fill them in with denoise."
-        )
+        raise ValueError(f"{name} has masked entries. Design on the other points, or fill them in with denoise.")
     if not isinstance(values, jax.Array):
         values = jnp.asarray(values) if is_traced(values) else np.asarray(values)
         if values.dtype.kind not in "biufcV":

@@ -38,9 +38,7 @@ class Options:
     width: int | None = None
 
 
-def construct(
-    grid: Array, last: Array, covariance: Band, options: Options, schemes: Sequence[Scheme] = ()
-) -> Wavelet:
+def construct(grid: Array, last: Array, covariance: Band, options: Options, schemes: Sequence[Scheme] = ()) -> Wavelet:
     """`grid` holds knots or sites up to index `last`. `schemes` are the levels of a custom family."""
     xp = namespace(grid, last, covariance)
     grid = xp.asarray(grid)[xp.minimum(np.arange(len(grid)), last)]
@@ -53,9 +51,7 @@ def construct(
         finest = coefficient_grid(*knots_for(sites, last, order, options.prefilter == "interpolate"), order)
         sampler = _sampler(sites, last, finest, options)
     live = xp.asarray(live, grid.dtype)
-    covariance = Band(
-        xp.where(covariance.neighbours(live) * live > 0, covariance.values, 0), covariance.start
-    )
+    covariance = Band(xp.where(covariance.neighbours(live) * live > 0, covariance.values, 0), covariance.start)
 
     moments = _finest_moments(finest, sites, sampler, covariance, options)
     built = _levels(finest, moments, options, schemes)
@@ -99,9 +95,7 @@ def _finest_moments(
     return of_combinations(values.transpose(len(centres)), points, sites, centres, finest.unit)
 
 
-def _levels(
-    finest: Grid, moments: Array, options: Options, schemes: Sequence[Scheme]
-) -> PerLevel[tuple[Level, Stage]]:
+def _levels(finest: Grid, moments: Array, options: Options, schemes: Sequence[Scheme]) -> PerLevel[tuple[Level, Stage]]:
     """Every level with the least update that has its moments, or with none. The stages lack their synthesis."""
     xp = namespace(finest, moments)
     count, order = len(finest.knots), finest.order
@@ -114,9 +108,7 @@ def _levels(
     def step(moments: Array, frame: tuple[Layout, Array]) -> tuple[Array, tuple[Level, Stage]]:
         layout, grid = frame[0], level_grid(finest, options.levels, *frame)
         scheme, filters = _lifting(grid, layout, options, next(given, None))
-        coarse, details = (
-            xp.asarray(mask, moments.dtype) for mask in (grid.live(stride=2), grid.live_details())
-        )
+        coarse, details = (xp.asarray(mask, moments.dtype) for mask in (grid.live(stride=2), grid.live_details()))
         start = -((options.bandwidth - 1) // 2)
         support = xp.stack([grid.live(2 * (start + t), stride=2) for t in range(options.bandwidth)]) * details
         moments, constraints = constrain(moments, grid, layout, filters, Band(support, start))

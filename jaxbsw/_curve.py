@@ -56,11 +56,7 @@ def interpolate(sites: Array, values: Array, last: Array, x: Array, derivative: 
     t = xp.where(t < 0, 0, xp.where(t > 1, 1, t))
 
     slopes, low = _slopes(sites, values, last), _take(values, left)
-    rise, first, second = (
-        _take(values, left + 1) - low,
-        step * _take(slopes, left),
-        step * _take(slopes, left + 1),
-    )
+    rise, first, second = (_take(values, left + 1) - low, step * _take(slopes, left), step * _take(slopes, left + 1))
     powers = [low, first, 3 * rise - 2 * first - second, first + second - 2 * rise]
     for _ in range(min(derivative, 4)):
         powers = [degree * power / step for degree, power in enumerate(powers)][1:]

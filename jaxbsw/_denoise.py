@@ -23,6 +23,7 @@ Rule = Literal["bayes", "universal", "sure", "lasso"]
 _MANY_GRIDS = 512
 # The points that are worked on at a time. It bounds the memory, and keeps the work in the cache.
 _POINTS_AT_ONCE = 2**14
+_PER_SERIES = "values", "sigma", "thresholds", "blend", "fitted"
 
 
 def denoise(
@@ -108,14 +109,10 @@ class Denoiser:
         levels = None if sigma is None else batch.per_series(sigma)
         if is_traced(self, values, levels):
             _require_compilable(self._method)
-            return Denoised._of(
-                _apply(self._smoother, values, levels), self._method.orders, batch, self._origin
-            )
+            return Denoised._of(_apply(self._smoother, values, levels), self._method.orders, batch, self._origin)
         smoother = self._smoother if self._method.rule == "lasso" else to_host(self._smoother)
         if np.isnan(values[:, smoother.sites.share > 0]).any():
-            raise ValueError(
-                "y has missing values that this design counts on. Give them weight 0, or call denoise."
-            )
+            raise ValueError("y has missing values that this design counts on. Give them weight 0, or call denoise.")
         with np.errstate(all="ignore"):
             found = _in_chunks(smoother, values, levels)
         return Denoised._of(_finished(found, y), self._method.orders, batch, self._origin)
@@ -165,16 +162,10 @@ def _check_method(order: Any, rule: Any, shrink: Any, threshold: Any) -> Method:
     choice(rule, "rule", ("bayes", "universal", "sure", "lasso"))
     choice(shrink, "shrink", (None, *MODES))
     if shrink is not None and rule not in ("universal", "sure"):
-        raise ValueError(
-            f"rule={rule!r} has its own shrinkage. Leave shrink out, or use 'universal' or 'sure'."
-        )
+        raise ValueError(f"rule={rule!r} has its own shrinkage. Leave shrink out, or use 'universal' or 'sure'.")
     if threshold is not None and rule not in ("universal", "lasso"):
-        raise ValueError(
-            f"rule={rule!r} chooses its own thresholds. Leave threshold out, or use 'universal'."
-        )
-    if threshold is not None and (
-        is_traced(threshold) or np.ndim(threshold) or not 0 <= threshold < math.inf
-    ):
+        raise ValueError(f"rule={rule!r} chooses its own thresholds. Leave threshold out, or use 'universal'.")
+    if threshold is not None and (is_traced(threshold) or np.ndim(threshold) or not 0 <= threshold < math.inf):
         raise ValueError(f"threshold must be one concrete number that is not negative, not {threshold!r}.")
     if order is None:
         order = 2 if rule == "lasso" else (1, 2, 4)
@@ -193,9 +184,7 @@ def _check_method(order: Any, rule: Any, shrink: Any, threshold: Any) -> Method:
 
 def _require_compilable(method: Method) -> None:
     if method.rule == "lasso":
-        raise ValueError(
-            "rule='lasso' iterates until it converges, so it needs concrete data. Call it outside jit."
-        )
+        raise ValueError("rule='lasso' iterates until it converges, so it needs concrete data. Call it outside jit.")
 
 
 def _read_values(y: Any) -> Array:
@@ -210,11 +199,7 @@ def _finished(found: Smoothed, y: Any) -> Smoothed:
         raise ValueError(
             "The fit overflowed: the gaps in x or the weights span too many orders of magnitude. Try order=1."
         )
-    return (
-        found._replace(values=found.values.astype(np.float32))
-        if getattr(y, "dtype", None) == np.float32
-        else found
-    )
+    return found._replace(values=found.values.astype(np.float32)) if getattr(y, "dtype", None) == np.float32 else found
 
 
 def _broadcast(points: Array, weights: Array, values: Array) -> tuple[Array, Array, Array]:
@@ -238,11 +223,7 @@ def _on_host(points: Array, weights: Array, values: Array, levels: Array | None,
     parts = []
     for rows in groups.values():
         found = _on_host(
-            points[rows[:1]],
-            weights[rows[:1]],
-            values[rows],
-            None if levels is None else levels[rows],
-            method,
+            points[rows[:1]], weights[rows[:1]], values[rows], None if levels is None else levels[rows], method
         )
         parts.append(_padded(found, values.shape[1]))
     order = np.argsort(np.concatenate(list(groups.values())))
@@ -264,10 +245,7 @@ def _in_chunks(smoother: Smoother, values: Array, levels: Array | None) -> Smoot
     step = max(_POINTS_AT_ONCE // values.shape[1], 1)
     chunks = [slice(first, first + step) for first in range(0, len(values), step)]
     parts = [smoother(values[rows], None if levels is None else levels[rows]) for rows in chunks]
-    return Smoothed(
-        *(np.concatenate(arrays) for arrays in zip(*(part[:-2] for part in parts), strict=True)),
-        *parts[0][-2:],
-    )
+    return parts[0]._replace(**{name: np.concatenate([getattr(part, name) for part in parts]) for name in _PER_SERIES})
 
 
 def _single_grid(found: Smoothed) -> Smoothed:
@@ -278,14 +256,12 @@ def _in_dtype(tree: Any, dtype: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf.astype(dtype) if leaf.dtype.kind == "f" else leaf, tree)
 
 
-def _map_over_grids(
-    points: Array, weights: Array, values: Array, levels: Array | None, method: Method
-) -> Smoothed:
+def _map_over_grids(points: Array, weights: Array, values: Array, levels: Array | None, method: Method) -> Smoothed:
     def one(series: tuple[Array, Array, Array, Array | None]) -> Smoothed:
         x, given, y, level = series
         smoother = Smoother.of(x, jax.numpy.where(jax.numpy.isnan(y), 0, given).astype(x.dtype), method)
         found = _apply(smoother, y[None], None if level is None else level[None])
-        return Smoothed(*(part[0] for part in found[:-2]), *found[-2:])
+        return found._replace(**{name: getattr(found, name)[0] for name in _PER_SERIES})
 
     series = points, weights, values, levels
     count, step = len(values), max(_POINTS_AT_ONCE // values.shape[1], 1)

@@ -40,13 +40,10 @@ class Denoised:
     def _of(cls, found: Smoothed, orders: tuple[int, ...], batch: Batch, origin: Origin) -> "Denoised":
         values = batch.restore(found.values, found.values.shape[-1:])
         summaries = (
-            part.reshape(batch.series + part.shape[1:])
-            for part in (found.sigma, found.blend, found.thresholds)
+            part.reshape(batch.series + part.shape[1:]) for part in (found.sigma, found.blend, found.thresholds)
         )
         sigma, blend, thresholds = summaries
-        return cls(
-            values, sigma[()], blend, thresholds, found.fitted, found.sites, found.last, orders, batch, origin
-        )
+        return cls(values, sigma[()], blend, thresholds, found.fitted, found.sites, found.last, orders, batch, origin)
 
     def __call__(self, x: ArrayLike, derivative: int = 0) -> Any:
         """The curve, or a derivative of it, at new points. Their shape replaces the axis of the series.
@@ -75,9 +72,7 @@ class Denoised:
         from scipy.interpolate import PchipInterpolator  # slow to import, and needed nowhere else
 
         if is_traced(self) or self._sites.ndim > 1:
-            raise ValueError(
-                "A SciPy spline needs concrete series on one set of points. Denoise the series alone."
-            )
+            raise ValueError("A SciPy spline needs concrete series on one set of points. Denoise the series alone.")
         count = int(self._last) + 1
         fitted = self._batch.restore(to_host(self._fitted)[:, :count], (count,))
         sites = to_host(self._sites)[:count] + float(self._origin.value)
@@ -91,10 +86,7 @@ def _evaluate(sites: Array, fitted: Array, last: Array, x: Array, derivative: in
     size = fitted.shape[-1]
     if sites.ndim > 1:
         repeats = fitted.size // sites.size
-        sites, last = (
-            sites.reshape(-1, size).repeat(repeats, axis=0),
-            last.reshape(-1, 1).repeat(repeats, axis=0),
-        )
+        sites, last = (sites.reshape(-1, size).repeat(repeats, axis=0), last.reshape(-1, 1).repeat(repeats, axis=0))
     return interpolate(sites, fitted.reshape(-1, size), last, x, derivative)
 
 

@@ -69,12 +69,7 @@ class Optax:
 
         def update(parameters: Any, value: Any, gradient: Any, state: Any, problem: Any) -> tuple[Any, Any]:
             updates, state = self._optimizer.update(
-                gradient,
-                state,
-                parameters,
-                value=value,
-                grad=gradient,
-                value_fn=lambda p: total(p, problem)[0],
+                gradient, state, parameters, value=value, grad=gradient, value_fn=lambda p: total(p, problem)[0]
             )
             return optax.apply_updates(parameters, updates), state
 
@@ -90,9 +85,7 @@ class Optax:
         if self._state is None:
             # Weakly typed scalars in a new state would make the second step compile again.
             self._state = jax.tree.map(_strongly_typed, self._optimizer.init(point.parameters))
-        parameters, self._state = self._update(
-            point.parameters, point.value, point.gradient, self._state, problem
-        )
+        parameters, self._state = self._update(point.parameters, point.value, point.gradient, self._state, problem)
         return evaluate(parameters)
 
 

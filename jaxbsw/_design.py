@@ -122,9 +122,7 @@ def design_for_samples(
     width = check_width(width, prefilter, finest)
     grid, last = as_grid(x, "x", _minimum_points(finest, prefilter), length)
     levels = check_levels(levels, knot_count(len(grid), finest, interpolate), order)
-    options = Options(
-        order, levels, *band, update, family, measure, decimated, length is not None, prefilter, width
-    )
+    options = Options(order, levels, *band, update, family, measure, decimated, length is not None, prefilter, width)
     return _design(grid, last, weights, covariance, options, bandwidth is None and moments is None)
 
 
@@ -151,9 +149,7 @@ def design_from_refinement(
             functions to be the B-splines of that order.
     """
     if is_traced(knots, refinements):
-        raise ValueError(
-            "Factoring needs concrete knots and matrices. Call design_from_refinement outside jit."
-        )
+        raise ValueError("Factoring needs concrete knots and matrices. Call design_from_refinement outside jit.")
     grid, last = as_grid(knots, "knots", 3)
     order, schemes = custom_schemes(len(grid), refinements)
     band = check_update(update, bandwidth, moments, order)
@@ -185,23 +181,17 @@ def _design(
         # Concrete timestamps survive float32 only without their offset.
         w = _construct_traced(grid - grid[0], last, noise, schemes, options=options)
         offset = float(grid[0])
-        return dataclasses.replace(
-            w, knots=w.knots + offset, sites=None if w.sites is None else w.sites + offset
-        )
+        return dataclasses.replace(w, knots=w.knots + offset, sites=None if w.sites is None else w.sites + offset)
     with np.errstate(all="ignore"):  # overflow shows in the result, and gets a better message there
         w = finish(construct(grid, last, noise, options, schemes))
         _review(w, check_kappa=default_band and options.update == "min_variance" and noise.taps == 1)
     return w
 
 
-def _construct_or_nan(
-    grid: Array, last: Array, noise: Band, schemes: Sequence[Scheme], options: Options
-) -> Wavelet:
+def _construct_or_nan(grid: Array, last: Array, noise: Band, schemes: Sequence[Scheme], options: Options) -> Wavelet:
     enough = last + 1 >= _minimum_points(spline_order(options.family, options.order), options.prefilter)
     xp = namespace(grid)
-    valid = (
-        is_increasing(grid, last) & enough & xp.all(noise.diagonal > 0) & xp.all(xp.isfinite(noise.values))
-    )
+    valid = is_increasing(grid, last) & enough & xp.all(noise.diagonal > 0) & xp.all(xp.isfinite(noise.values))
     return poison(construct(grid, last, cast(noise, grid.dtype), options, cast(schemes, grid.dtype)), valid)
 
 
@@ -214,9 +204,7 @@ def _review(w: Wavelet, check_kappa: bool) -> None:
     dtype = default_float()
     cascade = jax.tree.map(lambda leaf: np.asarray(leaf, dtype), Cascade.of(w))
     if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(cascade)):
-        raise ValueError(
-            f"The grid is too uneven for order {w.order}: the weights overflow {dtype}. {remedy}."
-        )
+        raise ValueError(f"The grid is too uneven for order {w.order}: the weights overflow {dtype}. {remedy}.")
     probe = cascade.mask(np.random.default_rng(0).uniform(-1, 1, w.size).astype(dtype))
     loss = abs(cascade.reconstruct(cascade.decompose(probe)) - probe).max()
     if not loss <= _ROUND_TRIP_LIMIT:

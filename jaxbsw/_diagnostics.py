@@ -15,15 +15,7 @@ from ._level import Level
 from ._solve import solve_positive
 from ._sweep import as_array, each, sweep
 from ._transform import check_data
-from ._variance import (
-    covariances,
-    finest_covariance,
-    grams,
-    precision,
-    residual_variances,
-    squared_kappas,
-    variances,
-)
+from ._variance import covariances, finest_covariance, grams, precision, residual_variances, squared_kappas, variances
 from ._wavelet import Wavelet, check_wavelet, coefficient_count, finest_frame
 
 

@@ -71,9 +71,7 @@ class Basis:
         else:
             w = shorten_wavelets(design(bandwidth=2, moments=1, family="interpolating"))
         cascade = Cascade.of(w)
-        deviations = root(
-            xp.stack([cascade.by_knot(part, level) for level, part in enumerate(variances(w)[1])])
-        )
+        deviations = root(xp.stack([cascade.by_knot(part, level) for level, part in enumerate(variances(w)[1])]))
         # A short series in a padded batch leaves alone the levels that it would not have by itself.
         level = np.arange(w.levels)[:, None]
         used = (level == 0) | (8 * 2**level <= sites.last + 1)
@@ -100,9 +98,7 @@ class Basis:
     def curve(self, details: Array) -> Array:
         """What these standardised details contribute to the samples."""
         xp, scaled = namespace(details, self), details * self.deviations
-        parts = xp.stack(
-            [self.cascade.by_pair(scaled[..., level, :], level) for level in range(scaled.shape[-2])]
-        )
+        parts = xp.stack([self.cascade.by_pair(scaled[..., level, :], level) for level in range(scaled.shape[-2])])
         return self.cascade.synthesise(xp.zeros_like(parts[0]), Stacked(parts))
 
     def risk(self, removed: Array, slopes: Array, weights: Array) -> Array:

@@ -92,7 +92,7 @@ def _row_ends(matrix: csr_array) -> tuple[np.ndarray, ...]:
 def _euclid(matrix: csr_array, parity: int) -> Factorization | None:
     """Shorten the rows of alternating parity, until every column has a row to itself."""
     identity = scipy.sparse.eye_array(matrix.shape[0], format="csr")
-    steps = []
+    steps: list[csr_array] = []
     for turn in range(4 * MAX_BANDWIDTH):
         first, last, entry, _ = _row_ends(matrix)
         single = np.flatnonzero(first == last)
@@ -121,9 +121,7 @@ def _shorten(matrix: csr_array, parity: int, side: int) -> tuple[csr_array, csr_
     rows = rows[(rows + side >= 0) & (rows + side < size) & (last[rows] > first[rows])]
     edge, entry = (first, first_entry) if side < 0 else (last, last_entry)
     rows = rows[
-        (edge[rows + side] == edge[rows])
-        & (first[rows + side] >= first[rows])
-        & (last[rows + side] <= last[rows])
+        (edge[rows + side] == edge[rows]) & (first[rows + side] >= first[rows]) & (last[rows + side] <= last[rows])
     ]
     multipliers = csr_array((entry[rows] / entry[rows + side], (rows, rows + side)), shape=(size, size))
     removed = multipliers @ matrix
@@ -144,9 +142,7 @@ def _growth(factors: Factorization, matrix: csr_array) -> float:
 def custom_schemes(knots: int, refinements: Sequence[Any]) -> tuple[int, tuple[Scheme, ...]]:
     """The order whose layout the matrices have, and their lifting steps in that layout."""
     if not isinstance(refinements, list | tuple) or not 1 <= len(refinements) <= max_levels(knots):
-        raise ValueError(
-            f"refinements must be a list of 1 to {max_levels(knots)} matrices, finest level first."
-        )
+        raise ValueError(f"refinements must be a list of 1 to {max_levels(knots)} matrices, finest level first.")
     matrices = [_as_refinement(matrix) for matrix in refinements]
     order = matrices[0].shape[0] - knots + 2
     if not 1 <= order <= MAX_ORDER:
@@ -170,12 +166,8 @@ def _scheme(factors: Factorization, layout: Layout) -> Scheme:
     place = scipy.sparse.eye_array(slots, layout.fine, k=-layout.margin, format="csr")
     identity = scipy.sparse.eye_array(layout.fine)
     # A last step moves the coarse rows to the even slots and the details to the odd ones.
-    rows = (
-        np.concatenate([factors.coarse, np.setdiff1d(np.arange(layout.fine), factors.coarse)]) + layout.margin
-    )
-    targets = np.concatenate(
-        [2 * np.arange(layout.pairs), 2 * (np.arange(layout.details) + layout.margin) + 1]
-    )
+    rows = np.concatenate([factors.coarse, np.setdiff1d(np.arange(layout.fine), factors.coarse)]) + layout.margin
+    targets = np.concatenate([2 * np.arange(layout.pairs), 2 * (np.arange(layout.details) + layout.margin) + 1])
     if abs(rows - targets).max() > 2 * MAX_BANDWIDTH:
         raise ValueError("The refinement matrix is not banded: column k must have its entries near row 2k.")
     scale = np.concatenate([factors.scale, np.ones(layout.details)])
@@ -187,7 +179,5 @@ def _scheme(factors: Factorization, layout: Layout) -> Scheme:
 
 
 def _step(matrix: csr_array) -> Step:
-    even, odd = (
-        Filter(Band.from_sparse(matrix[p::2, ::2]), Band.from_sparse(matrix[p::2, 1::2])) for p in (0, 1)
-    )
+    even, odd = (Filter(Band.from_sparse(matrix[p::2, ::2]), Band.from_sparse(matrix[p::2, 1::2])) for p in (0, 1))
     return Step(even, odd)

@@ -104,8 +104,6 @@ def level_grid(finest: Grid, levels: int, layout: Layout, spacing: Array) -> Gri
     else:
         run = layout.pairs // (2 * spacing)
         index = (
-            pair // run
-            + 2 * spacing * (pair % run)
-            - nondecimated_frame(len(finest.knots), finest.order, levels)[0]
+            pair // run + 2 * spacing * (pair % run) - nondecimated_frame(len(finest.knots), finest.order, levels)[0]
         )
     return Grid(finest.knots, finest.last, index, spacing, finest.order)

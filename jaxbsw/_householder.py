@@ -4,6 +4,9 @@ import numpy as np
 
 from ._backend import Array, add_up, constant, divide, namespace, root
 
+# The systems that NumPy takes at a time, so that its temporaries stay in the cache.
+_CHUNK = 4096
+
 
 def orthonormalise(rows: Array, values: Array, support: Array, count: int) -> tuple[Array, Array]:
     """Rewrite ``rows @ u == values`` as ``frame[:m] @ u == targets``, for u that is zero off `support`.
@@ -13,6 +16,11 @@ def orthonormalise(rows: Array, values: Array, support: Array, count: int) -> tu
     with fewer entries than rows keeps its first rows, and zero vectors fill its frame.
     """
     xp = namespace(rows, values, support)
+    if xp is np and support.shape[-1] > _CHUNK:
+        pieces = (slice(first, first + _CHUNK) for first in range(0, support.shape[-1], _CHUNK))
+        parts = [orthonormalise(rows[..., piece], values[..., piece], support[..., piece], count) for piece in pieces]
+        frames, targets_found = zip(*parts, strict=True)
+        return np.concatenate(frames, axis=-1), np.concatenate(targets_found, axis=-1)
     rank = xp.where(support, xp.cumsum(support, axis=0) - 1, -1)
     rows = rows * support
     scale = constant(abs(rows).max(axis=1))

@@ -31,10 +31,7 @@ def largest_eigenvalue(gram: Band, covariance: Band) -> Array:
         # Once the Krylov space is exhausted, go on with zeros rather than with rounding error.
         coupling = xp.where(coupling > np.finfo(dtype).eps ** 0.5 * diagonal, coupling, 0)
         scale = divide(1, coupling)
-        return (vector, image * scale, weighted * scale, coupling, total + weight * vector), (
-            diagonal,
-            coupling,
-        )
+        return (vector, image * scale, weighted * scale, coupling, total + weight * vector), (diagonal, coupling)
 
     carry = (0 * start, start, metric(start), xp.zeros((), dtype), 0 * start)
     _, (diagonal, coupling) = scan(step, carry, xp.zeros(min(_STEPS, 2 * gram.rows), dtype))

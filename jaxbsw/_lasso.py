@@ -35,9 +35,7 @@ class Lasso:
         norms = Cascade.of(w).to_list(*squared_norms(w))
         self._splits = np.cumsum([len(part) for part in norms])[:-1]
         self._scales = divide(1, root(np.concatenate(norms)))[:, None]
-        self._adjoints = [
-            scipy.sparse.vstack([h.T, g.T], "csr") for h, g in zip(*self._matrices[:2], strict=True)
-        ]
+        self._adjoints = [scipy.sparse.vstack([h.T, g.T], "csr") for h, g in zip(*self._matrices[:2], strict=True)]
         # Half the universal threshold: at the whole of it, the bias of soft shrinkage outweighs the noise.
         half = universal_threshold(np.asarray(len(sites.positions))) / 2
         self._threshold = float(half if method.threshold is None else method.threshold)
@@ -49,9 +47,7 @@ class Lasso:
     def _synthesise(self, coefficients: Array) -> Array:
         """From coefficients of unit-norm basis functions, one column for each series, to whitened samples."""
         spline, *details = np.split(coefficients * self._scales, self._splits)
-        for h, g, part in zip(
-            self._matrices.refinement[::-1], self._matrices.wavelet[::-1], details, strict=True
-        ):
+        for h, g, part in zip(self._matrices.refinement[::-1], self._matrices.wavelet[::-1], details, strict=True):
             spline = h @ spline + g @ part
         return self._root_weights * (self._matrices.collocation @ spline)
 
@@ -69,9 +65,7 @@ class Lasso:
         current = ahead = np.zeros((len(self._scales), len(y)))
         age, tolerance = np.zeros(len(y)), _TOLERANCE * np.maximum(1, 1e-3 * abs(target).max(0))
         for _ in range(_MAX_STEPS):
-            new = shrink(
-                ahead + self._rate * self._adjoint(target - self._synthesise(ahead)), penalty, "soft"
-            )
+            new = shrink(ahead + self._rate * self._adjoint(target - self._synthesise(ahead)), penalty, "soft")
             if (abs(new - ahead).max(0) <= self._rate * tolerance).all():
                 break
             # Momentum starts again where it points uphill.
@@ -79,8 +73,6 @@ class Lasso:
             current, ahead = new, new + age / (age + 3) * (new - current)
         else:
             advice = "Lower the order: on this grid its wavelets are nearly dependent."
-            warnings.warn(
-                f"The lasso has not converged in {_MAX_STEPS} steps. {advice}", RuntimeWarning, stacklevel=2
-            )
+            warnings.warn(f"The lasso has not converged in {_MAX_STEPS} steps. {advice}", RuntimeWarning, stacklevel=2)
         thresholds = np.full((len(y), 1, len(self._splits)), self._threshold)
         return Estimate((self._synthesise(new) / self._root_weights).T, thresholds, np.ones((len(y), 1)))

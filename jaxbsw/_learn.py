@@ -92,9 +92,7 @@ def learn(
     steps = integer(steps, "steps", 0)
     weight = float(objective is None) if kappa_weight is None else float(kappa_weight)
     if not (0 <= weight < math.inf and tolerance >= 0) or (objective is None and not weight):
-        raise ValueError(
-            "kappa_weight and tolerance must not be negative, and kappa_weight=0 needs an objective."
-        )
+        raise ValueError("kappa_weight and tolerance must not be negative, and kappa_weight=0 needs an objective.")
     if optimizer is not None and not hasattr(optimizer, "update"):
         raise TypeError(f"optimizer must be an optax optimiser, such as optax.adam(0.01), not {optimizer!r}.")
     if w.bandwidth == w.moments:
@@ -104,9 +102,7 @@ def learn(
 
     with jax.enable_x64(True):
         run = _Run(w, optimizer, constraint == "penalty" and w.moments > 0, objective, weight, tolerance)
-    with tqdm(
-        range(1, steps + 1), "learn", disable=None if progress is None else not progress, leave=False
-    ) as bar:
+    with tqdm(range(1, steps + 1), "learn", disable=None if progress is None else not progress, leave=False) as bar:
         for step in bar:
             with jax.enable_x64(True):
                 run.advance()
@@ -130,11 +126,7 @@ def learn(
     elif taken < steps:
         message = f"Stopped by the callback after {taken} steps."
     else:
-        advice = (
-            "Lower the learning rate"
-            if run.history[-1] > run.history[0]
-            else "Raise steps, or call learn again"
-        )
+        advice = "Lower the learning rate" if run.history[-1] > run.history[0] else "Raise steps, or call learn again"
         message = f"Not converged after {taken} steps. {advice}."
     last = run.best if run.diverged or not run.penalised else run.point
     result = run.wavelet(run.best if project else last)
@@ -158,14 +150,10 @@ class _Problem:
         return each(lambda amounts: amounts[w.bandwidth - w.moments :], parameters)
 
 
-def _total(
-    objective: Objective | None, with_kappa: bool, parameters: Any, problem: _Problem
-) -> tuple[Array, Array]:
+def _total(objective: Objective | None, with_kappa: bool, parameters: Any, problem: _Problem) -> tuple[Array, Array]:
     w = problem.rebuild(parameters)
     loss = (
-        problem.kappa_weight * squared_kappas(w._levels, problem.gram, problem.covariance).mean()
-        if with_kappa
-        else 0
+        problem.kappa_weight * squared_kappas(w._levels, problem.gram, problem.covariance).mean() if with_kappa else 0
     )
     if objective is not None:
         value = jax.numpy.asarray(objective(w))
@@ -175,9 +163,7 @@ def _total(
             )
         loss = loss + value
     broken = problem.broken(parameters)
-    penalty = optax.tree.vdot(problem.multipliers, broken) + problem.stiffness / 2 * optax.tree.vdot(
-        broken, broken
-    )
+    penalty = optax.tree.vdot(problem.multipliers, broken) + problem.stiffness / 2 * optax.tree.vdot(broken, broken)
     return problem.scale * loss + penalty, loss
 
 
@@ -194,13 +180,7 @@ class _Run:
     """The state of one call of `learn`. Make it and advance it with x64 on."""
 
     def __init__(
-        self,
-        w: Wavelet,
-        optimizer: Any,
-        penalised: bool,
-        objective: Objective | None,
-        weight: float,
-        tolerance: float,
+        self, w: Wavelet, optimizer: Any, penalised: bool, objective: Objective | None, weight: float, tolerance: float
     ) -> None:
         total = functools.partial(_total, objective, weight > 0)
         self._function = _KAPPA_ALONE if objective is None else _differentiated(total)
@@ -223,14 +203,12 @@ class _Run:
         start, zeros = self._rebuild.start, self._rebuild.zeros()
         self._count = float(detail_count(start))
         multipliers = each(lambda amounts: amounts[w.bandwidth - w.moments :], zeros)
-        numbers = np.float64(self._weight), np.float64(self._count / (self._weight or 1))
-        problem = _Problem(
-            self._rebuild, grams(start), finest_covariance(start), *numbers, multipliers, _STIFFNESS
-        )
+        numbers = np.float64(self._weight), np.float64(self._count)
+        problem = _Problem(self._rebuild, grams(start), finest_covariance(start), *numbers, multipliers, _STIFFNESS)
         self._problem = jax.device_put(problem)
         self._descent.forget()
         self.point = self._evaluate(jax.device_put(zeros))
-        if self._custom and 0 < abs(self.point.loss) < math.inf:
+        if 0 < abs(self.point.loss) < math.inf:
             self._change(scale=np.float64(self._count / abs(self.point.loss)))
         self._first_slope, self._first_loss = float(_norm(self.point.gradient)), self.point.loss
         self.best, self._last_breach = self.point, math.inf
@@ -249,9 +227,7 @@ class _Run:
         self.point = moved or self.point
         self.history.append(self.point.loss)
         slope, start = float(_norm(self.point.gradient)), self.history[0]
-        if not math.isfinite(self.point.value + slope) or self.point.loss - start > _BLOW_UP * (
-            abs(start) or 1
-        ):
+        if not math.isfinite(self.point.value + slope) or self.point.loss - start > _BLOW_UP * (abs(start) or 1):
             self.diverged = True
             return
         recent = self.history[-_PLATEAU - 1 :]
@@ -287,9 +263,7 @@ class _Run:
         if self.penalised:
             w = self._rebuild.start
             keeps = np.arange(w.bandwidth)[:, None] < w.bandwidth - w.moments
-            point = self._evaluate(
-                each(lambda amounts: np.where(keeps, amounts, 0), to_host(point.parameters))
-            )
+            point = self._evaluate(each(lambda amounts: np.where(keeps, amounts, 0), to_host(point.parameters)))
         if point.loss < self.best.loss:
             self.best = point
 
@@ -298,9 +272,7 @@ class _Run:
 
     def violation(self, point: Point) -> float:
         levels = self._rebuild(to_host(point.parameters))._levels
-        return max(
-            float(abs(violation(level.columns.values, level.constraints)).max(initial=0)) for level in levels
-        )
+        return max(float(abs(violation(level.columns.values, level.constraints)).max(initial=0)) for level in levels)
 
 
 _add_scaled = compiled(optax.tree.add_scale)

@@ -18,10 +18,7 @@ from ._polyphase import Filter, Layout
 
 def recentre(moments: Array, shift: Array) -> Array:
     """Moments about a point that lies `shift` before the present centre. The first axis is the degree."""
-    moved = [
-        sum(math.comb(q, k) * shift ** (q - k) * moments[k] for k in range(q + 1))
-        for q in range(len(moments))
-    ]
+    moved = [sum(math.comb(q, k) * shift ** (q - k) * moments[k] for k in range(q + 1)) for q in range(len(moments))]
     return namespace(moments, shift).stack(moved)
 
 
@@ -37,9 +34,7 @@ def of_combinations(band: Band, moments: Array, centres: Array, new_centres: Arr
     return add_up(band.values * of_columns(band, moments, centres, new_centres, unit), -2)
 
 
-def constrain(
-    moments: Array, grid: Grid, layout: Layout, filters: Filters, support: Band
-) -> tuple[Array, Constraints]:
+def constrain(moments: Array, grid: Grid, layout: Layout, filters: Filters, support: Band) -> tuple[Array, Constraints]:
     """From the moments of the fine scaling functions, those of the coarse ones and the update's constraints."""
     if not len(moments):
         empty = support.values[None][:0]

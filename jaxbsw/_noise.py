@@ -23,9 +23,7 @@ def differences(sites: Array, weights: Array, last: Array, order: int) -> Array:
     xp = namespace(sites, weights, last)
     size = len(sites)
     nodes = xp.stack([window(sites, j, size) for j in range(order + 1)])
-    gaps = (
-        divide(nodes[:, None] - nodes, nodes[-1] - nodes[0]) + np.eye(order + 1, dtype=sites.dtype)[..., None]
-    )
+    gaps = divide(nodes[:, None] - nodes, nodes[-1] - nodes[0]) + np.eye(order + 1, dtype=sites.dtype)[..., None]
     stencil = divide(np.arange(size) + order <= last, math.prod(gaps[:, j] for j in range(order + 1)))
     stencil = divide(stencil, constant(abs(stencil).max(0)))
     variances = xp.stack([window(divide(1, weights), j, size) for j in range(order + 1)])
@@ -45,9 +43,7 @@ def noise_level(differences: Array, count: Array) -> Array:
     level = xp.where(count > 0, ordered[..., middle].mean(-1, keepdims=True), 0) / _QUARTILE
     for _ in range(4):
         trust = _trust(xp.where(level > 0, divide(magnitudes, level), np.inf)) * live
-        level = root(
-            divide((trust * magnitudes**2).sum(-1, keepdims=True), trust.sum(-1, keepdims=True)) / _TRUSTED
-        )
+        level = root(divide((trust * magnitudes**2).sum(-1, keepdims=True), trust.sum(-1, keepdims=True)) / _TRUSTED)
     return level
 
 

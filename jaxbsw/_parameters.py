@@ -11,7 +11,7 @@ from ._level import Level
 from ._moments import directions, project
 from ._sweep import PerLevel, as_array, each, restack
 from ._update import overlaps
-from ._variance import grams, variances
+from ._variance import finest_covariance, grams, squared_kappas, variances
 from ._wavelet import Wavelet, check_wavelet, on_device, with_columns
 
 
@@ -63,7 +63,8 @@ def whitened(w: Wavelet, with_normals: bool) -> Parametrisation:
     xp = namespace(w)
     w = with_columns(w, each(lambda level: project(level.columns.values, level.constraints), w._levels))
     count = w.bandwidth - (0 if with_normals else w.moments)
-    scale = 2 * detail_count(w) / w.levels
+    gram = grams(w)
+    scale = 2 * detail_count(w) / squared_kappas(w._levels, gram, finest_covariance(w)).sum()
 
     def whiten(level: Level, gram: Band, variance: Array) -> Array:
         basis = directions(level.constraints)[:count]
@@ -77,9 +78,9 @@ def whitened(w: Wavelet, with_normals: bool) -> Parametrisation:
         factor = xp.linalg.cholesky(blocks + ridge * xp.eye(count, dtype=blocks.dtype))
         return xp.moveaxis(xp.linalg.solve(factor, xp.moveaxis(basis, -1, 0)), 0, -1)
 
-    return Parametrisation(w, each(whiten, w._levels, grams(w), variances(w)[1]))
+    return Parametrisation(w, each(whiten, w._levels, gram, variances(w)[1]))
 
 
 def detail_count(w: Wavelet) -> Array:
-    """The mean of kappa_F squared, times this, has a Hessian near the identity in whitened parameters."""
+    """The mean of kappa_F squared, scaled to start at this, has a Hessian near the identity in whitened parameters."""
     return as_array(each(lambda level: level.live_details.sum(), w._levels)).sum()

@@ -63,9 +63,7 @@ class Filter:
 
     def masked(self, rows: Array, even: Array, odd: Array) -> "Filter":
         """With its rows, even columns and odd columns multiplied by these factors."""
-        return Filter(
-            self.even.scale_rows(rows).scale_columns(even), self.odd.scale_rows(rows).scale_columns(odd)
-        )
+        return Filter(self.even.scale_rows(rows).scale_columns(even), self.odd.scale_rows(rows).scale_columns(odd))
 
 
 @pytree
@@ -130,8 +128,6 @@ class Layout:
 
     def to_sparse(self, rows: Filter) -> scipy.sparse.csr_array:
         """A decimated filter as a matrix from the fine coefficients to the pairs."""
-        blocks = scipy.sparse.hstack(
-            [rows.even.to_sparse(self.pairs), rows.odd.to_sparse(self.pairs)], format="csr"
-        )
+        blocks = scipy.sparse.hstack([rows.even.to_sparse(self.pairs), rows.odd.to_sparse(self.pairs)], format="csr")
         slots = range(self.margin, self.margin + self.fine)
         return blocks[:, [slot // 2 + slot % 2 * self.pairs for slot in slots]]

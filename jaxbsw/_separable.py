@@ -34,9 +34,7 @@ def wavedecn(data: ArrayLike, wavelets: Sequence[Wavelet], axes: Sequence[int] |
     return _decompose(cascades, data, axes=axes)
 
 
-def waverecn(
-    coeffs: Sequence[Any], wavelets: Sequence[Wavelet], axes: Sequence[int] | None = None
-) -> jax.Array:
+def waverecn(coeffs: Sequence[Any], wavelets: Sequence[Wavelet], axes: Sequence[int] | None = None) -> jax.Array:
     """The inverse of `wavedecn`."""
     if not isinstance(coeffs, list | tuple) or not coeffs:
         raise ValueError("coeffs must be the list that wavedecn returned.")
@@ -48,9 +46,7 @@ def waverecn(
     ]
     coarse = as_data(coeffs[0], "coeffs[0]")
     cascades, axes = _check(wavelets, axes, coarse.ndim, "waverecn")
-    shape = [
-        wavelets[axes.index(axis)].size if axis in axes else size for axis, size in enumerate(coarse.shape)
-    ]
+    shape = [wavelets[axes.index(axis)].size if axis in axes else size for axis, size in enumerate(coarse.shape)]
     template = _decompose.eval_shape(cascades, jax.ShapeDtypeStruct(shape, jnp.float32), axes=axes)  # type: ignore[attr-defined]
     found, expected = (jax.tree.map(lambda array: array.shape, tree) for tree in (parts, template))
     if found != expected:
@@ -65,15 +61,11 @@ def _check(
     wavelets: Sequence[Wavelet], axes: Sequence[int] | None, ndim: int, caller: str
 ) -> tuple[list[Cascade], tuple[int, ...]]:
     if not isinstance(wavelets, list | tuple) or not 1 <= len(wavelets) <= ndim:
-        raise ValueError(
-            f"wavelets must be a list with one wavelet for each transformed axis: 1 to {ndim} here."
-        )
+        raise ValueError(f"wavelets must be a list with one wavelet for each transformed axis: 1 to {ndim} here.")
     for w in wavelets:
         check_wavelet(w, caller, decimated=True)
     if len(depths := {w.levels for w in wavelets}) > 1:
-        raise ValueError(
-            f"The wavelets have different numbers of levels. Design all with levels={min(depths)}."
-        )
+        raise ValueError(f"The wavelets have different numbers of levels. Design all with levels={min(depths)}.")
     axes = tuple(axis_of(axis, ndim) for axis in (range(-len(wavelets), 0) if axes is None else axes))
     if not len(set(axes)) == len(axes) == len(wavelets):
         raise ValueError(f"axes must name {len(wavelets)} different axes, one for each wavelet, not {axes}.")

@@ -31,9 +31,7 @@ class Origin:
     def remove(self, x: Any) -> Array:
         kind, array = _read(x)
         if kind != self.kind and not is_traced(x):
-            raise ValueError(
-                f"The fit was made on {self.kind}, so evaluate it on {self.kind}, not on {kind}."
-            )
+            raise ValueError(f"The fit was made on {self.kind}, so evaluate it on {self.kind}, not on {kind}.")
         return self._shift(array)
 
     def _shift(self, array: Array) -> Array:
@@ -123,9 +121,7 @@ def check_points(x: np.ndarray, weights: np.ndarray, name: str) -> None:
     """Both have a row for each series or one for all, and absent points already have weight zero."""
     if not (np.isfinite(weights) & (weights >= 0)).all():
         allowed = "finite and not negative" if name == "weights" else "above zero"
-        raise ValueError(
-            f"{name} must be {allowed} wherever y has a value. To leave a point out, set its y to NaN."
-        )
+        raise ValueError(f"{name} must be {allowed} wherever y has a value. To leave a point out, set its y to NaN.")
     unplaced = (weights > 0) & ~np.isfinite(x)
     if unplaced.any():
         raise ValueError(
@@ -145,9 +141,7 @@ def check_points(x: np.ndarray, weights: np.ndarray, name: str) -> None:
 def check_alignment(**columns: Any) -> None:
     """pandas objects are taken by position, which is wrong if their labels disagree."""
     labelled = [
-        (name, column.index)
-        for name, column in columns.items()
-        if hasattr(column, "iloc") and column.ndim == 1
+        (name, column.index) for name, column in columns.items() if hasattr(column, "iloc") and column.ndim == 1
     ]
     for name, index in labelled[1:]:
         first, reference = labelled[0]

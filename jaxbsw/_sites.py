@@ -36,6 +36,4 @@ class Sites:
 
     def merge(self, y: Array) -> Array:
         """The weighted mean at each site."""
-        return segment_sum(
-            namespace(y, self).where(self.share > 0, y, 0) * self.share, self.group, len(self.positions)
-        )
+        return segment_sum(namespace(y, self).where(self.share > 0, y, 0) * self.share, self.group, len(self.positions))

@@ -42,9 +42,7 @@ class Smoother:
         xp = namespace(x, weights)
         scale = constant(weights.max())
         sites = Sites.of(x, weights / scale)
-        valid = (sites.last >= 2) & xp.all(
-            (weights == 0) | ((weights > 0) & xp.isfinite(x) & xp.isfinite(weights))
-        )
+        valid = (sites.last >= 2) & xp.all((weights == 0) | ((weights > 0) & xp.isfinite(x) & xp.isfinite(weights)))
         stencils = tuple(differences(sites.positions, sites.weights, sites.last, order) for order in (2, 4))
         estimator = Lasso(sites, method) if method.rule == "lasso" else Shrinker.of(sites, method)
         return cls(x, sites, xp.sqrt(scale), stencils, estimator, valid)
@@ -60,9 +58,7 @@ class Smoother:
         unit = xp.where(unit > 0, unit, 1)
         merged = merged / unit
 
-        level, profile = (
-            self._noise(merged) if sigma is None else (sigma[:, None] / (unit * self.weight_scale), None)
-        )
+        level, profile = self._noise(merged) if sigma is None else (sigma[:, None] / (unit * self.weight_scale), None)
         # Noise below rounding is as good as none, and dividing by it would overflow.
         floored = xp.maximum(level, np.finfo(merged.dtype).eps)
         estimate = self.estimator(merged / floored, profile)

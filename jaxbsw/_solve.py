@@ -18,9 +18,7 @@ def solve(matrix: Band, rhs: Array) -> Array:
     if namespace(matrix, rhs) is np:
         by_column = matrix.transpose().values
         flat = rhs.reshape(-1, matrix.rows).T
-        solution = scipy.linalg.solve_banded(
-            (-matrix.start, matrix.stop - 1), by_column, flat, check_finite=False
-        )
+        solution = scipy.linalg.solve_banded((-matrix.start, matrix.stop - 1), by_column, flat, check_finite=False)
         return solution.T.reshape(rhs.shape)
     fixed = lax.stop_gradient(matrix)
     return lax.custom_linear_solve(
@@ -76,8 +74,6 @@ def _eliminate(matrix: Band, rhs: Array) -> Array:
         return jnp.concatenate([unknown[None], known[:-1]]), unknown
 
     empty = jnp.zeros((reach, flat.shape[1]), flat.dtype)
-    _, eliminated = lax.scan(
-        down, (jnp.eye(reach, dtype=diagonal.dtype), empty), (rows, columns, diagonal, flat)
-    )
+    _, eliminated = lax.scan(down, (jnp.eye(reach, dtype=diagonal.dtype), empty), (rows, columns, diagonal, flat))
     _, solution = lax.scan(up, empty, eliminated, reverse=True)
     return solution[reach:].T.reshape(rhs.shape)

@@ -54,14 +54,9 @@ class Stage:
             # The last step computes just the details, straight into the caller's array.
             inner = i < len(self.steps) - 1
             odd_rows = (0, layout.pairs) if inner else (layout.margin, layout.details)
-            even = (
-                kept(_framed(step.even, 0, layout.pairs, *firsts)(*parts), inner) if step.even else parts[0]
-            )
+            even = kept(_framed(step.even, 0, layout.pairs, *firsts)(*parts), inner) if step.even else parts[0]
             odd = kept(_framed(step.odd, *odd_rows, *firsts)(*parts), inner) if step.odd else parts[1]
-            parts, firsts = (
-                (even, odd),
-                (0 if step.even else firsts[0], odd_rows[0] if step.odd else firsts[1]),
-            )
+            parts, firsts = ((even, odd), (0 if step.even else firsts[0], odd_rows[0] if step.odd else firsts[1]))
         coarse, details = window(parts[0], -firsts[0], layout.pairs), parts[1]
         if self.update:
             coarse = coarse + Band(self.update.values, self.update.start - layout.margin)(details)
@@ -92,19 +87,14 @@ class Stage:
 def _framed(rows: Filter, first: int, size: int, even_first: int, odd_first: int) -> Filter:
     """The `size` rows from pair `first` on, for inputs that begin at the pairs `even_first` and `odd_first`."""
     bands = (rows.even, even_first), (rows.odd, odd_first)
-    return Filter(
-        *(Band(window(band.values, first, size), band.start + first - origin) for band, origin in bands)
-    )
+    return Filter(*(Band(window(band.values, first, size), band.start + first - origin) for band, origin in bands))
 
 
 def _apply_both(left: Filter, right: Filter, coarse: Array, details: Array) -> tuple[Array, Array]:
     """Pad each input once for both filters, so that every tap is a plain slice."""
     terms: tuple[list[Array], list[Array]] = [], []
     for bands, vector in (((left.even, right.even), coarse), ((left.odd, right.odd), details)):
-        start, stop = (
-            min(band.start for band in bands if band.taps),
-            max(band.stop for band in bands if band.taps),
-        )
+        start, stop = (min(band.start for band in bands if band.taps), max(band.stop for band in bands if band.taps))
         padded = window(vector, start, bands[0].rows + stop - start - 1)
         for band, found in zip(bands, terms, strict=True):
             if band.taps:

@@ -21,8 +21,7 @@ class Step:
 
     def after(self, blocks: Blocks) -> Blocks:
         return Blocks(
-            self.even.after(blocks) if self.even else blocks.even,
-            self.odd.after(blocks) if self.odd else blocks.odd,
+            self.even.after(blocks) if self.even else blocks.even, self.odd.after(blocks) if self.odd else blocks.odd
         )
 
 

@@ -56,9 +56,7 @@ def save(path: str | os.PathLike[str], w: Wavelet) -> None:
     structure = json.dumps(_encode(w, "wavelet", arrays))
     target = Path(path).resolve()
     if not target.parent.is_dir():
-        raise FileNotFoundError(
-            f"Cannot save to {path}: the folder {target.parent} does not exist. Create it first."
-        )
+        raise FileNotFoundError(f"Cannot save to {path}: the folder {target.parent} does not exist. Create it first.")
     draft = target.with_name(f".jaxbsw-{secrets.token_hex(8)}.tmp")
     try:
         with open(draft, "xb") as file:
@@ -78,9 +76,7 @@ def load(path: str | os.PathLike[str]) -> Wavelet:
     """
     with open(path, "rb") as file:
         if file.read(2) != b"PK":
-            raise ValueError(
-                f"{path} is not a jaxbsw wavelet: it is no .npz archive. Load a file written by save."
-            )
+            raise ValueError(f"{path} is not a jaxbsw wavelet: it is no .npz archive. Load a file written by save.")
         file.seek(0)
         try:
             with np.load(file, allow_pickle=False) as archive:
@@ -108,9 +104,7 @@ def load(path: str | os.PathLike[str]) -> Wavelet:
 
 
 def _damaged(path: object, cause: object) -> ValueError:
-    return ValueError(
-        f"{path} is truncated or damaged ({cause}). Restore it from a copy, or design and save again."
-    )
+    return ValueError(f"{path} is truncated or damaged ({cause}). Restore it from a copy, or design and save again.")
 
 
 def _encode(node: Any, name: str, arrays: dict[str, Any]) -> Any:

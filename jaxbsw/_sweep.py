@@ -98,7 +98,8 @@ def _scan(step: Callable[..., tuple[Any, Any]], carry: Any, stacks: Any, reach: 
     def same_shape(old: Any, *items: Any) -> tuple[Any, Any]:
         new, output = step(old, *items)
         new = new.keep(old.start, old.stop) if isinstance(old, Band) else new
-        return jax.tree.map(lambda a, b: window(a, 0, b.shape[-1]), new, old), output
+        # The copy matters: JAX 0.10 cannot transpose a scan whose carry is also one of its outputs.
+        return jax.tree.map(lambda a, b: window(a, 0, b.shape[-1]).copy(), new, old), output
 
     return sweep(same_shape, carry, *stacks)
 

@@ -58,18 +58,13 @@ def check_data(data: Array, w: Wavelet, axis: int) -> int:
     found = data.shape[axis]
     if found != w.size:
         if w.sites is not None:
-            expected, remedy = (
-                f"one sample for each of its {w.size} sites",
-                "Design it on the x of these samples.",
-            )
+            expected, remedy = (f"one sample for each of its {w.size} sites", "Design it on the x of these samples.")
         else:
             expected = f"the {w.size} spline coefficients of its {len(w.knots)} knots"
             remedy = "For values measured at points, make the wavelet with jaxbsw.design_for_samples(x)."
         if w.size in data.shape:
             remedy = f"If the signal lies along axis {data.shape.index(w.size)}, pass that as axis. Otherwise: {remedy}"
-        raise ValueError(
-            f"data has length {found} along axis {axis}, but the wavelet takes {expected}. {remedy}"
-        )
+        raise ValueError(f"data has length {found} along axis {axis}, but the wavelet takes {expected}. {remedy}")
     _check_precision(data.dtype, w)
     return axis
 

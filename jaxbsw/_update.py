@@ -17,9 +17,7 @@ from ._wavelet import Wavelet, with_columns
 
 def minimise_variance(w: Wavelet) -> Wavelet:
     """Move every level's update to its optimum, finest first, without changing its moments."""
-    _, columns = propagate(
-        finest_covariance(w), lambda level: level.dual_refinement, _optimum, w._levels, grams(w)
-    )
+    _, columns = propagate(finest_covariance(w), lambda level: level.dual_refinement, _optimum, w._levels, grams(w))
     return with_columns(w, columns)
 
 

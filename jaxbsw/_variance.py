@@ -38,10 +38,7 @@ def propagate(
         return coarse, (coarse, output)
 
     # Repeated coarsening widens the band towards the span of the filter. An excerpt shows that span cheaply.
-    spans = [
-        rows(jax.tree.map(lambda leaf: np.zeros((*leaf.shape[:-1], 1)), level)).span
-        for level in stored(levels)
-    ]
+    spans = [rows(jax.tree.map(lambda leaf: np.zeros((*leaf.shape[:-1], 1)), level)).span for level in stored(levels)]
     _, outputs = descend(step, matrix, levels, *extras, reach=max(spans) - 1)
     return restack(lambda pair: pair[0], outputs), restack(lambda pair: pair[1], outputs)
 
@@ -90,14 +87,9 @@ def squared_kappas(levels: PerLevel[Level], gram: PerLevel[Band], finest: Band) 
     return as_array(each(mean_trace, levels, gram, covariances(finest, levels)))
 
 
-def _detail_forms(
-    matrix: Band, levels: PerLevel[Level], coarse: Rows, detail: Rows
-) -> tuple[Array, PerLevel[Array]]:
+def _detail_forms(matrix: Band, levels: PerLevel[Level], coarse: Rows, detail: Rows) -> tuple[Array, PerLevel[Array]]:
     matrices, forms = propagate(
-        matrix,
-        coarse,
-        lambda level, fine: (level, detail(level).row_products(detail(level).after(fine))),
-        levels,
+        matrix, coarse, lambda level, fine: (level, detail(level).row_products(detail(level).after(fine))), levels
     )
     return matrices[-1].diagonal, forms
 
@@ -105,18 +97,13 @@ def _detail_forms(
 def variances(w: Wavelet) -> tuple[Array, PerLevel[Array]]:
     """The variance of each coarsest coefficient, and of the detail of each pair."""
     return _detail_forms(
-        finest_covariance(w),
-        w._levels,
-        lambda level: level.dual_refinement,
-        lambda level: level.filters.dual_wavelet,
+        finest_covariance(w), w._levels, lambda level: level.dual_refinement, lambda level: level.filters.dual_wavelet
     )
 
 
 def squared_norms(w: Wavelet) -> tuple[Array, PerLevel[Array]]:
     """The weighted sum of squares of each coarsest scaling function, and of the wavelet of each pair."""
-    return _detail_forms(
-        finest_gram(w), w._levels, lambda level: level.filters.refinement, lambda level: level.wavelet
-    )
+    return _detail_forms(finest_gram(w), w._levels, lambda level: level.filters.refinement, lambda level: level.wavelet)
 
 
 def residual_variances(w: Wavelet) -> Array:

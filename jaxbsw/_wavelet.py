@@ -132,11 +132,7 @@ def check_wavelet(w: object, caller: str, decimated: bool | None = None, concret
     if np.ndim(w.knots) != 1:
         raise ValueError(f"{caller} takes one wavelet, and this is a batch of them. Call it under jax.vmap.")
     if decimated is not None and w.decimated != decimated:
-        kind, pair = (
-            ("decimated", "wavedec and waverec") if w.decimated else ("non-decimated", "swt and iswt")
-        )
-        raise ValueError(
-            f"{caller} cannot use a {kind} wavelet. Design with decimated={decimated}, or use {pair}."
-        )
+        kind, pair = ("decimated", "wavedec and waverec") if w.decimated else ("non-decimated", "swt and iswt")
+        raise ValueError(f"{caller} cannot use a {kind} wavelet. Design with decimated={decimated}, or use {pair}.")
     if concrete and is_traced(w):
         raise ValueError(f"{caller} needs a concrete wavelet. Call it outside jit, vmap and grad.")

@@ -48,10 +48,7 @@ def forward(knots: ArrayLike, coeffs: ArrayLike, order: int = 4) -> tuple[jax.Ar
 def inverse(knots: ArrayLike, coarse: ArrayLike, details: ArrayLike, order: int = 4) -> jax.Array:
     """Undo `forward`, given the same fine `knots`. With zero details this is knot insertion."""
     layout, scheme, valid = _scheme(*as_grid(knots, "knots", 3), order=check_order(order))
-    parts = (
-        as_coefficients(coarse, "coarse", layout.pairs),
-        as_coefficients(details, "details", layout.details),
-    )
+    parts = (as_coefficients(coarse, "coarse", layout.pairs), as_coefficients(details, "details", layout.details))
     _check_batches(*parts)
     return _inverse(layout, scheme, valid, *parts)
 
@@ -66,9 +63,7 @@ def update(coarse: ArrayLike, details: ArrayLike, columns: ArrayLike, order: int
     low, high, entries = as_data(coarse, "coarse"), as_data(details, "details"), as_data(columns, "columns")
     _check_batches(low, high)
     if not high.ndim or not low.ndim or low.shape[-1] - high.shape[-1] - order not in (-1, 0):
-        raise ValueError(
-            f"Shapes {low.shape} and {high.shape} are not what forward returns at order {order}."
-        )
+        raise ValueError(f"Shapes {low.shape} and {high.shape} are not what forward returns at order {order}.")
     if entries.ndim != 2 or entries.shape[0] != high.shape[-1] or not entries.size:
         raise ValueError(f"columns must have shape ({high.shape[-1]}, bandwidth), not {entries.shape}.")
     return _update(low, high, entries, order=order)
@@ -85,11 +80,7 @@ def _check_batches(coarse: Array, details: Array) -> None:
 def _scheme(knots: Array, last: Array, order: int) -> tuple[Layout, Scheme, Array]:
     layout, spacing = level_frames(len(knots), order, 1, True)[0]
     grid = level_grid(coefficient_grid(knots, last, order), 1, layout, spacing)
-    return (
-        layout,
-        bspline_scheme(grid, odd_start=False, odd_end=len(knots) % 2 == 0),
-        is_increasing(knots, last),
-    )
+    return (layout, bspline_scheme(grid, odd_start=False, odd_end=len(knots) % 2 == 0), is_increasing(knots, last))
 
 
 @compiled
@@ -100,9 +91,7 @@ def _forward(layout: Layout, scheme: Scheme, valid: Array, coeffs: Array) -> tup
 
 @compiled
 def _inverse(layout: Layout, scheme: Scheme, valid: Array, coarse: Array, details: Array) -> Array:
-    coarse, details = cast(
-        (coarse, window(details, -layout.margin, layout.pairs)), jnp.result_type(coarse, details)
-    )
+    coarse, details = cast((coarse, window(details, -layout.margin, layout.pairs)), jnp.result_type(coarse, details))
     return poison(layout.merge(*run(cast(scheme.inverse, coarse.real.dtype), coarse, details)), valid)
 
 

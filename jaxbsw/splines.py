@@ -24,14 +24,10 @@ def knot_vector(knots: ArrayLike, order: int = 4) -> Any:
     """SciPy's ``t``: the knots, with each end standing `order` times. Concrete knots give float64 NumPy."""
     order = check_order(order)
     grid, last = as_grid(knots, "knots", 2)
-    return poison(
-        grid[np.clip(np.arange(1 - order, len(grid) + order - 1), 0, last)], is_increasing(grid, last)
-    )
+    return poison(grid[np.clip(np.arange(1 - order, len(grid) + order - 1), 0, last)], is_increasing(grid, last))
 
 
-def evaluate(
-    knots: ArrayLike, coeffs: ArrayLike, x: ArrayLike, order: int = 4, *, derivative: int = 0
-) -> jax.Array:
+def evaluate(knots: ArrayLike, coeffs: ArrayLike, x: ArrayLike, order: int = 4, *, derivative: int = 0) -> jax.Array:
     """The spline, or a derivative of it, at `x`: shape ``coeffs.shape[:-1] + x.shape``.
 
     Beyond the knots the end polynomials go on, as in SciPy. Rows of an identity matrix as `coeffs` give the
@@ -71,9 +67,7 @@ def moments(knots: ArrayLike, order: int = 4, *, count: int = 1, center: Any = 0
     """
     order, count = check_order(order), integer(count, "count", 1)
     grid, last = as_grid(knots, "knots", 2)
-    return to_device(
-        _moments(grid, last, _as_center(center, len(grid) + order - 2), order=order, count=count)
-    )
+    return to_device(_moments(grid, last, _as_center(center, len(grid) + order - 2), order=order, count=count))
 
 
 @host_or_traced("order", "count")
@@ -91,16 +85,12 @@ def power_coefficients(knots: ArrayLike, order: int = 4, *, center: Any = 0.0) -
 
 @host_or_traced("order")
 def _powers(knots: Array, last: Array, center: Array, order: int) -> Array:
-    return poison(
-        _basis.local_powers(coefficient_grid(knots, last, order), center, 1), is_increasing(knots, last)
-    )
+    return poison(_basis.local_powers(coefficient_grid(knots, last, order), center, 1), is_increasing(knots, last))
 
 
 def _as_center(center: Any, size: int) -> Array:
     points = as_positions(center, "center")
     if points.shape not in ((), (size,)):
-        raise ValueError(
-            f"center must be one number, or {size}: one for each B-spline. Got shape {points.shape}."
-        )
+        raise ValueError(f"center must be one number, or {size}: one for each B-spline. Got shape {points.shape}.")
     # A Python number must not raise the precision of traced knots.
     return points if points.shape or is_traced(points) else float(points)
