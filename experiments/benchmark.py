@@ -1,6 +1,6 @@
 """Speed and memory beside other libraries, on JAX's default device. Read the ratios, not the times.
 
-Peers that are not installed are left out; the "benchmark" extra brings them all.
+It needs PyWavelets. Other peers are left out unless installed; the "benchmark" extra brings them all.
 """
 
 import os

@@ -6,6 +6,7 @@ import time
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pywt
 from common import table
 
 import jaxbsw
@@ -58,14 +59,11 @@ def peers(w, dtype):
             False,
             *(lambda x, f=f: f(ndwt.Wavelet.CDF9_7, x, axes=1, level=LEVELS) for f in (ndwt.lwt, ndwt.ilwt)),
         )
-    if importlib.util.find_spec("pywt"):
-        import pywt
-
-        found["PyWavelets bior4.4"] = (
-            False,
-            lambda x: pywt.wavedec(x, "bior4.4", level=LEVELS),
-            lambda c: pywt.waverec(c, "bior4.4"),
-        )
+    found["PyWavelets bior4.4"] = (
+        False,
+        lambda x: pywt.wavedec(x, "bior4.4", level=LEVELS),
+        lambda c: pywt.waverec(c, "bior4.4"),
+    )
     if importlib.util.find_spec("jaxwt"):
         import jaxwt
 
@@ -76,10 +74,11 @@ def peers(w, dtype):
     if importlib.util.find_spec("jaxwavelets"):
         import jaxwavelets
 
-        forward = jax.vmap(lambda x: jaxwavelets.wavedecn(x, "bior4.4", level=LEVELS))
+        bank = jaxwavelets.Wavelet(*(jnp.asarray(taps, dtype) for taps in pywt.Wavelet("bior4.4").filter_bank))
+        forward = jax.vmap(lambda x: jaxwavelets.wavedecn(x, bank, level=LEVELS))
         found["jaxwavelets bior4.4"] = (
             True,
-            *compiled(forward, jax.vmap(lambda c: jaxwavelets.waverecn(c, "bior4.4"))),
+            *compiled(forward, jax.vmap(lambda c: jaxwavelets.waverecn(c, bank))),
         )
     found["jaxbsw as SciPy CSR"] = False, *sparse_peer(w, dtype)
     found["copy"] = True, *(jax.jit(jnp.negative),) * 2
@@ -143,14 +142,11 @@ def decimated(small):
 def nondecimated(small):
     data = np.random.default_rng(1).normal(size=(4, 512) if small else (256, 4096)).astype("float32")
     found = {"jaxbsw": (True, *compiled(jaxbsw.swt, jaxbsw.iswt, wavelet(data.shape[1], decimated=False)))}
-    if importlib.util.find_spec("pywt"):
-        import pywt
-
-        found["PyWavelets bior4.4"] = (
-            False,
-            lambda x: pywt.swt(x, "bior4.4", LEVELS, trim_approx=True),
-            lambda c: pywt.iswt(c, "bior4.4"),
-        )
+    found["PyWavelets bior4.4"] = (
+        False,
+        lambda x: pywt.swt(x, "bior4.4", LEVELS, trim_approx=True),
+        lambda c: pywt.iswt(c, "bior4.4"),
+    )
     rows = race(found, data, 1 if small else ROUNDS)
     table(f"swt and iswt, {data.shape[0]} x {data.shape[1]}, float32", HEADER, rows)
     return rows

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ._backend import Array, default_float, is_traced, namespace
+from ._algebra.backend import Array, default_float, is_traced, namespace
 
 MAX_ORDER = 16
 MAX_BANDWIDTH = 32
@@ -36,8 +36,16 @@ def integer(value: Any, name: str, low: int, high: int | None = None) -> int:
 
 
 def choice(value: Any, name: str, options: Sequence[Any]) -> None:
-    if not any(type(value) is type(option) and value == option for option in options):
+    if not any(isinstance(value, type(option)) and value == option for option in options):
         raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, not {value!r}.")
+
+
+def check_order(order: Any, family: Any = "bspline") -> int:
+    order = integer(order, "order (the degree plus one)", 1, MAX_ORDER)
+    choice(family, "family", ("bspline", "interpolating"))
+    if family == "interpolating" and order % 2:
+        raise ValueError(f"The interpolating family needs an even order, not {order}. Use {order + 1}.")
+    return order
 
 
 def axis_of(axis: Any, ndim: int) -> int:
@@ -46,13 +54,26 @@ def axis_of(axis: Any, ndim: int) -> int:
     return integer(axis, f"axis, for an array with {ndim} axes,", -ndim, ndim - 1) % ndim
 
 
+def _as_array(values: Any) -> np.ndarray:
+    """A NumPy array, which is masked if `values` or its rows are."""
+    try:
+        array = np.asarray(values)
+    except ValueError as error:
+        raise ValueError(f"Got rows of different lengths ({error}) To batch series, pad them with NaN.") from None
+    rows = values if isinstance(values, list | tuple) and array.ndim > 1 else [values]
+    return np.ma.asarray(values) if any(map(np.ma.isMaskedArray, rows)) else array
+
+
 def as_times(values: Any) -> np.ndarray | None:
     """Dates as ``datetime64`` in UTC and durations as ``timedelta64``, or `None` for anything else."""
     dtype = getattr(values, "dtype", None)
     if getattr(dtype, "tz", None) is not None:  # pandas, with a zone
         return np.asarray(values, dtype=f"datetime64[{dtype.unit}]")  # type: ignore[union-attr]
-    array = np.asarray(values)
+    if str(dtype).startswith("period"):  # pandas: take the start of each
+        return as_times(getattr(values, "dt", values).to_timestamp())
+    array = _as_array(values)
     if array.dtype.kind in "mM":
+        array = np.ma.filled(array, np.array("NaT", array.dtype))
         # Months and years have no fixed length in seconds.
         return array.astype("datetime64[D]") if array.dtype in ("datetime64[Y]", "datetime64[M]") else array
     if array.dtype.kind != "O":
@@ -88,18 +109,18 @@ def as_reals(values: Any, name: str) -> Array:
         return values if values.dtype in (np.float32, np.float64) else values.astype(default_float())
     if hasattr(values, "isna") and hasattr(values, "to_numpy"):  # pandas, whose NA is no float
         values = np.where(np.asarray(values.isna()), np.nan, np.asarray(values, object))
+    array = _as_array(values)
     try:
-        array = np.ma.asarray(values)
-        if array.dtype.kind in "cmMSU":
-            raise TypeError(f"their dtype is {array.dtype}")
-        return np.array(np.ma.filled(array.astype(np.float64), np.nan))
+        if array.dtype.kind in "cmMSU" or (array.dtype == object and any(isinstance(item, str) for item in array.flat)):
+            raise TypeError(f"its dtype is {array.dtype}")
+        return np.ma.filled(array.astype(np.float64), np.nan)
     except (TypeError, ValueError) as error:
-        raise ValueError(f"{name} must be a rectangular array of real numbers ({error}). Convert it first.") from None
+        raise ValueError(f"{name} must hold real numbers ({error}). Convert or parse it first.") from None
 
 
 def as_positions(values: Any, name: str) -> Array:
     """Like `as_reals`, with dates as POSIX seconds and durations as seconds."""
-    times = None if is_traced(values) or np.ma.is_masked(values) else as_times(values)
+    times = None if is_traced(values) else as_times(values)
     if times is None:
         return as_reals(values, name)
     return (times - np.zeros((), times.dtype)) / np.timedelta64(1, "s")

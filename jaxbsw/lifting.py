@@ -20,15 +20,14 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._backend import Array, cast, compiled, host_or_traced, poison, window
-from ._band import Band
-from ._checks import as_coefficients, as_data, as_grid, is_increasing
-from ._factorization import Factorization, factorize
-from ._families import bspline_scheme
-from ._grid import coarsen, coefficient_grid, level_frames, level_grid, margin
-from ._options import check_order
-from ._polyphase import Layout
-from ._steps import Scheme, run
+from ._algebra.backend import Array, cast, compiled, host_or_traced, poison, window
+from ._algebra.band import Band
+from ._algebra.polyphase import Layout
+from ._checks import as_coefficients, as_data, as_grid, check_order, is_increasing
+from ._schemes.factorization import Factorization, factorize
+from ._schemes.families import bspline_scheme
+from ._schemes.grid import coarsen, coefficient_grid, level_frames, level_grid, margin
+from ._schemes.steps import Scheme, run
 
 __all__ = ["Factorization", "coarse_knots", "factorize", "forward", "inverse", "update"]
 

@@ -7,10 +7,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ._checks import as_reals, as_times, choice, integer
-from ._denoised import Denoised
-from ._learn import Fit
-from ._matrices import coefficient_positions, matrices
-from ._wavelet import Wavelet, check_wavelet, spline_order
+from ._denoising.denoised import Denoised
+from ._transforms.matrices import coefficient_positions, matrices
+from ._transforms.wavelet import Wavelet, check_wavelet, spline_order
+from ._updates.learn import Fit
 from .splines import evaluate
 
 if TYPE_CHECKING:

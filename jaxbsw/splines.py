@@ -11,11 +11,10 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from . import _basis
-from ._backend import Array, compiled, host_or_traced, is_traced, namespace, poison, to_device
-from ._checks import as_coefficients, as_grid, as_positions, integer, is_increasing
-from ._grid import coefficient_grid
-from ._options import check_order
+from ._algebra.backend import Array, compiled, host_or_traced, is_traced, namespace, poison, to_device
+from ._checks import as_coefficients, as_grid, as_positions, check_order, integer, is_increasing
+from ._schemes.basis import basis_values, local_moments, local_powers
+from ._schemes.grid import coefficient_grid
 
 __all__ = ["evaluate", "knot_vector", "moments", "power_coefficients"]
 
@@ -49,7 +48,7 @@ def evaluate(knots: ArrayLike, coeffs: ArrayLike, x: ArrayLike, order: int = 4, 
 def _values(knots: Array, last: Array, x: Array, order: int, derivative: int) -> tuple[Array, Array]:
     xp = namespace(knots, x)
     interval = xp.clip(xp.searchsorted(knots, x, side="right") - 1, 0, last - 1)
-    values = _basis.basis_values(knots, last, interval, x, order, derivative)
+    values = basis_values(knots, last, interval, x, order, derivative)
     return poison(values + 0 * x, is_increasing(knots, last)), interval
 
 
@@ -72,7 +71,7 @@ def moments(knots: ArrayLike, order: int = 4, *, count: int = 1, center: Any = 0
 
 @host_or_traced("order", "count")
 def _moments(knots: Array, last: Array, center: Array, order: int, count: int) -> Array:
-    values = _basis.local_moments(coefficient_grid(knots, last, order), count, center, 1)
+    values = local_moments(coefficient_grid(knots, last, order), count, center, 1)
     return poison(values, is_increasing(knots, last))
 
 
@@ -85,7 +84,7 @@ def power_coefficients(knots: ArrayLike, order: int = 4, *, center: Any = 0.0) -
 
 @host_or_traced("order")
 def _powers(knots: Array, last: Array, center: Array, order: int) -> Array:
-    return poison(_basis.local_powers(coefficient_grid(knots, last, order), center, 1), is_increasing(knots, last))
+    return poison(local_powers(coefficient_grid(knots, last, order), center, 1), is_increasing(knots, last))
 
 
 def _as_center(center: Any, size: int) -> Array:

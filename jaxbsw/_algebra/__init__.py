@@ -1,0 +1,1 @@
+"""Array back ends and banded linear algebra."""

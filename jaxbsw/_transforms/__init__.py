@@ -1,0 +1,1 @@
+"""A wavelet as data, and applying, exporting and storing it."""

@@ -1,0 +1,1 @@
+"""Moments and variances, and the design and learning of the final update."""

@@ -1,0 +1,44 @@
+import jax
+import numpy as np
+import pytest
+
+# The sharding tests need several devices, and JAX fixes their number when it starts.
+jax.config.update("jax_num_cpu_devices", 4)
+jax.config.update("jax_numpy_rank_promotion", "raise")
+
+
+@pytest.fixture(params=[np.float32, np.float64], ids=["x64_off", "x64_on"])
+def dtype(request):
+    with jax.enable_x64(request.param == np.float64):
+        yield request.param
+
+
+@pytest.fixture
+def tolerance(dtype):
+    return 1e-4 if dtype == np.float32 else 1e-10
+
+
+@pytest.fixture
+def x64():
+    with jax.enable_x64(True):
+        yield
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
+
+
+@pytest.fixture
+def quick_compiles():
+    """For tests whose time goes into compiling large programs that then run on tiny arrays."""
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", False)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _release_compiled_code():
+    """Thousands of live executables exhaust the memory maps that Linux allows one process."""
+    yield
+    jax.clear_caches()

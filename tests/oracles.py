@@ -1,0 +1,69 @@
+"""Grids, and answers worked out without the package's banded algebra: by SciPy or with dense matrices."""
+
+import numpy as np
+from scipy.interpolate import BSpline
+
+import jaxbsw
+
+
+def uneven(n, seed=0):
+    x = np.cumsum(np.random.default_rng(seed).uniform(0.3, 1.7, n))
+    return (x - x[0]) / (x[-1] - x[0])
+
+
+def random_knots(n=1000):
+    return np.sort(np.random.default_rng(0).random(n))
+
+
+def bursts(count=100, size=5):
+    return (np.arange(count)[:, None] + 1e-3 * np.sort(np.random.default_rng(0).random((count, size)))).ravel()
+
+
+def coarsen(knots):
+    return np.unique(np.append(knots[::2], knots[-1]))
+
+
+def clamped(knots, order):
+    return np.pad(knots, order - 1, "edge")
+
+
+def bsplines(knots, order, x):
+    """One column for each B-spline."""
+    return BSpline.design_matrix(x, clamped(knots, order), order - 1).toarray()
+
+
+def quadrature(knots, points=12):
+    nodes, weights = np.polynomial.legendre.leggauss(points)
+    half = np.diff(knots)[:, None] / 2
+    return (knots[:-1, None] + half * (1 + nodes)).ravel(), (half * weights).ravel()
+
+
+def coefficients_of(function, knots, order):
+    x, _ = quadrature(knots)
+    return np.linalg.lstsq(bsplines(knots, order, x), function(x), rcond=None)[0]
+
+
+def refinement(knots, order):
+    return coefficients_of(lambda x: bsplines(coarsen(knots), order, x), knots, order)
+
+
+def analysis(w, dtype=float):
+    """For each array of the coefficient list, its matrix."""
+    forward = jaxbsw.wavedec if w.decimated else jaxbsw.swt
+    return [np.asarray(part, float).T for part in forward(np.eye(w.size, dtype=dtype), w)]
+
+
+def projection(w, dropped=None):
+    """The matrix that zeroes the details of the `dropped` finest levels (all by default), and any residual."""
+    coeffs = jaxbsw.wavedec(np.eye(w.size), w)
+    kept = 1 + w.levels - (dropped or w.levels)
+    return np.asarray(jaxbsw.waverec([part * (i < kept) for i, part in enumerate(coeffs)], w)).T
+
+
+def mean_square_kappa(w):
+    return float(np.mean(np.asarray(jaxbsw.variance_propagation(w), float) ** 2))
+
+
+def assert_all_close(found, expected, atol):
+    for a, b in zip(found, expected, strict=True):
+        np.testing.assert_allclose(a, b, atol=atol, rtol=0)

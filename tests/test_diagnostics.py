@@ -1,0 +1,76 @@
+import numpy as np
+import pytest
+from oracles import analysis, assert_all_close, coarsen, projection, uneven
+
+import jaxbsw
+
+CASES = {
+    "cubic": (jaxbsw.design, {}),
+    "haar": (jaxbsw.design, {"order": 1}),
+    "quadratic samples": (jaxbsw.design_for_samples, {"order": 3}),
+    "interpolated samples": (jaxbsw.design_for_samples, {"prefilter": "interpolate", "update": "moments"}),
+    "deslauriers-dubuc": (jaxbsw.design, {"family": "interpolating"}),
+}
+
+
+@pytest.mark.parametrize("correlation", [0, 0.2])
+@pytest.mark.parametrize("case", CASES)
+def test_diagnostics_equal_dense(x64, rng, case, correlation):
+    make, options = CASES[case]
+    size = make(uneven(38), levels=3, **options).size
+    variances, beside = rng.uniform(0.5, 2, size), np.full(size, correlation)
+    w = make(uneven(38), levels=3, covariance=np.stack([variances, beside]) if correlation else variances, **options)
+    factor = np.linalg.cholesky(np.diag(variances) + np.diag(beside[1:], 1) + np.diag(beside[1:], -1))
+    whiten, ranks = 1 / np.sqrt(variances)[:, None], [h.shape[1] for h in jaxbsw.matrices(w).refinement]
+
+    values = [np.linalg.svd(whiten * projection(w, level + 1) @ factor, compute_uv=False) for level in range(3)]
+    expected = [np.sqrt((singular**2).sum() / rank) for singular, rank in zip(values, ranks, strict=True)]
+    np.testing.assert_allclose(jaxbsw.variance_propagation(w), expected, rtol=1e-9)
+    np.testing.assert_allclose(jaxbsw.variance_propagation(w, 2), [singular[0] for singular in values], rtol=1e-7)
+    assert_all_close(jaxbsw.coefficient_variances(w), [((part @ factor) ** 2).sum(1) for part in analysis(w)], 1e-8)
+    np.testing.assert_allclose(jaxbsw.reconstruction_variance(w), ((projection(w) @ factor) ** 2).sum(1), atol=1e-9)
+
+    data, space = rng.normal(size=(size, 2)), projection(w)
+    fitted = space @ np.linalg.lstsq(whiten * space, whiten * data, rcond=1e-9)[0]
+    np.testing.assert_allclose(jaxbsw.orthogonal_projection(data, w, axis=0), fitted, atol=1e-8)
+
+
+def test_spectral_norm_on_an_even_grid(x64):
+    w = jaxbsw.design(np.arange(900.0), levels=1, bandwidth=3)
+    assert jaxbsw.variance_propagation(w, 2)[0] == pytest.approx(np.linalg.norm(projection(w), 2), rel=1e-4)
+
+
+def test_nondecimated_diagnostics(x64, rng):
+    x, weights = uneven(22), rng.uniform(0.5, 2, 22)
+    w = jaxbsw.design_for_samples(x, levels=3, decimated=False, weights=weights)
+    assert_all_close(jaxbsw.coefficient_variances(w), [part**2 @ (1 / weights) for part in analysis(w)], 1e-8)
+    with pytest.raises(ValueError, match="decimated=True"):
+        jaxbsw.reconstruction_variance(w)
+
+    # On an even number of knots, the mirror image has the other parity.
+    w, data = jaxbsw.design(x, levels=1, decimated=False), rng.normal(size=24)
+    even, odd = (jaxbsw.design(knots, levels=1) for knots in (x, -x[::-1]))
+    kappas = np.array([[jaxbsw.variance_propagation(v, norm)[0] for v in (w, even, odd)] for norm in ("fro", 2)])
+    np.testing.assert_allclose(kappas[:, 0], [np.sqrt(np.mean(kappas[0, 1:] ** 2)), kappas[1, 1:].max()], rtol=1e-7)
+    mean = (jaxbsw.orthogonal_projection(data, even) + jaxbsw.orthogonal_projection(data[::-1], odd)[::-1]) / 2
+    np.testing.assert_allclose(jaxbsw.orthogonal_projection(data, w), mean, atol=1e-9)
+
+
+def test_matrices_are_the_transform(x64):
+    w = jaxbsw.design_for_samples(uneven(24), levels=2)
+    found, bare = jaxbsw.matrices(w), jaxbsw.matrices(jaxbsw.design_for_samples(uneven(24), levels=2, update="none"))
+    low, high = ([matrix.T for matrix in duals] for duals in (found.dual_refinement, found.dual_wavelet))
+    expected = [low[1] @ low[0], high[1] @ low[0], high[0]]
+    assert_all_close(analysis(w)[:3], [(matrix @ found.prefilter).toarray() for matrix in expected], 1e-11)
+    for i in range(2):
+        identity = (found.refinement[i] @ low[i] + found.wavelet[i] @ high[i]).toarray()
+        np.testing.assert_allclose(identity, np.eye(len(identity)), atol=1e-11)
+        assert abs(bare.wavelet[i] - bare.refinement[i] @ found.update[i] - found.wavelet[i]).max() < 1e-11
+
+
+def test_positions(x64):
+    x = uneven(22)
+    greville = jaxbsw.splines.power_coefficients(coarsen(coarsen(x)))[1]
+    expected = [greville, coarsen(x)[1:-1:2], x[1:-1:2], x]
+    assert_all_close(jaxbsw.coefficient_positions(jaxbsw.design_for_samples(x, levels=2)), expected, 1e-14)
+    assert_all_close(jaxbsw.coefficient_positions(jaxbsw.design(x, levels=2, decimated=False))[1:], [x[1:-1]] * 2, 0)

@@ -1,0 +1,80 @@
+"""Each experiment runs at a small size, and shows what it is there to show."""
+
+import importlib
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+pytestmark = [
+    pytest.mark.usefixtures("quick_compiles"),
+    pytest.mark.filterwarnings("ignore::DeprecationWarning:(?!jaxbsw)"),
+]
+
+
+@pytest.fixture
+def run(tmp_path, capsys):
+    def run(name, *arguments, figure=True):
+        with jax.numpy_rank_promotion("allow"):
+            result = importlib.import_module(name).main(["--small", "--output", str(tmp_path), *arguments])
+        assert "| --" in capsys.readouterr().out
+        assert len(list(Path(tmp_path).glob("*.png"))) == figure
+        return result
+
+    return run
+
+
+def test_quickstart(run):
+    cdf, by_level, learned, error = run("quickstart").values()
+    assert cdf > by_level > learned
+    assert error < 1e-3
+
+
+def test_noise_projection(run):
+    assert all(narrow > wide >= 1 for _, _, narrow, wide, _ in run("noise_projection"))
+
+
+def test_singular_values(run):
+    *updates, orthogonal = run("singular_values")
+    np.testing.assert_allclose(orthogonal[1:], 1, atol=1e-5)
+    assert all(1 < frobenius < spectral for _, frobenius, spectral in updates)
+
+
+def test_wavelet_crime_costs_three_orders_of_convergence(run):
+    orders = {name: order for name, order, _, _ in run("wavelet_crime")}
+    assert orders["local S_J"] == pytest.approx(4, abs=0.3)
+    assert orders["samples as coefficients"] == pytest.approx(1, abs=0.3)
+
+
+def test_fourier_formula_equals_the_exact_projection(run):
+    for _, difference, by_formula, exact in run("conditioning"):
+        assert difference < 1e-12
+        assert by_formula == pytest.approx(exact, rel=0.01)
+
+
+def test_learning_curves(run):
+    assert all(final <= first * (1 + 1e-6) for _, _, _, first, final, *_ in run("learning_curves"))
+
+
+def test_gallery(run):
+    assert [row[1] for row in run("gallery")] == [5, 6, 7, 8]
+
+
+def test_trained_update(run):
+    assert all(0 < before < 0.1 and 0 < after < 0.1 for _, _, before, after, *_ in run("trained_update"))
+
+
+def test_denoising(run):
+    assert np.isfinite(run("denoising")["jittered"][0]).all()
+
+
+def test_held_out(run):
+    assert run("held_out") < 1.5
+
+
+def test_benchmark_checks_its_own_results(run):
+    results = run("benchmark", figure=False)
+    (rows,) = results["transforms"].values()
+    assert {"jaxbsw", "PyWavelets bior4.4", "jaxbsw as SciPy CSR", "copy"} <= {row[0] for row in rows}
+    assert results["series"][0][3] == pytest.approx(results["series"][1][3], rel=1e-3)

@@ -1,0 +1,131 @@
+import jax
+import numpy as np
+import optax
+import pytest
+from oracles import bsplines, mean_square_kappa, projection, quadrature, random_knots, uneven
+
+import jaxbsw
+
+
+def reference(bandwidth=4, moments=2, **options):
+    return jaxbsw.design(random_knots(), levels=5, bandwidth=bandwidth, moments=moments, **options)
+
+
+def small(**options):
+    return jaxbsw.design(random_knots(40), 2, levels=2, bandwidth=3, moments=1, **options)
+
+
+def largest_moment(w):
+    x, weights = quadrature(w.knots)
+    found, integrals = jaxbsw.matrices(w), np.vander(x, w.moments).T * weights @ bsplines(w.knots, w.order, x)
+    largest = 0
+    for h, g in zip(found.refinement, found.wavelet, strict=True):
+        largest, integrals = max(largest, abs(integrals @ g).max()), integrals @ h
+    return largest
+
+
+@pytest.mark.parametrize(("bandwidth", "moments", "joint"), [(2, 0, 5.043), (3, 1, 2.174)])
+def test_joint_optimum(bandwidth, moments, joint):
+    fit = jaxbsw.learn(reference(bandwidth, moments))
+    assert fit.converged
+    assert mean_square_kappa(fit.wavelet) <= 1.005 * joint
+
+
+def test_joint_optimum_from_a_good_and_a_poor_start():
+    for update, start in [("min_variance", 1.415), ("moments", 55818), ("none", 55818)]:
+        fit = jaxbsw.learn(reference(update=update))
+        assert fit.converged
+        assert fit.history[0] == pytest.approx(start, rel=1e-3)
+        assert mean_square_kappa(fit.wavelet) == pytest.approx(fit.history.min(), rel=1e-5)
+        assert fit.history.min() <= 1.005 * 1.383
+        assert largest_moment(fit.wavelet) < 1e-14
+        assert fit.wavelet.dtype == np.float32
+
+
+def test_penalty_reaches_the_projected_optimum():
+    fit = jaxbsw.learn(reference(update="moments"), constraint="penalty")
+    assert fit.converged
+    assert mean_square_kappa(fit.wavelet) <= 1.005 * 1.383
+    assert 0 < fit.violation < 1e-2
+    assert largest_moment(fit.wavelet) < 1e-14
+    loose = jaxbsw.learn(reference(), constraint="penalty", steps=15, project=False)
+    assert not loose.converged
+    assert largest_moment(loose.wavelet) > 1e-8
+
+
+@pytest.mark.parametrize("optimizer", [optax.adam(0.01), optax.sgd(0.1), optax.lbfgs()], ids=["adam", "sgd", "lbfgs"])
+def test_any_optimiser(optimizer):
+    best = jaxbsw.learn(small()).history[-1]
+    fit = jaxbsw.learn(small(update="moments"), optimizer)
+    assert best < mean_square_kappa(small())
+    assert mean_square_kappa(fit.wavelet) == pytest.approx(best, rel=5e-3)
+
+
+def test_never_worse_and_honest_about_it():
+    w = small()
+    with pytest.warns(RuntimeWarning, match="diverged at step"):
+        diverged = jaxbsw.learn(w, optax.sgd(1e3))
+    for fit in (diverged, jaxbsw.learn(w, optax.adam(3.0), steps=5), jaxbsw.learn(w, optax.sgd(1e-9), steps=30)):
+        assert not fit.converged
+        assert mean_square_kappa(fit.wavelet) <= mean_square_kappa(w) + 1e-6
+    assert "learning rate" in diverged.message
+
+
+def test_callback_and_progress(capsys):
+    seen = []
+    fit = jaxbsw.learn(small(), callback=lambda step, loss, w: seen.append((loss, mean_square_kappa(w))) or step == 3)
+    assert "callback" in fit.message
+    np.testing.assert_allclose(seen, np.c_[fit.history[1:], fit.history[1:]], rtol=1e-5)
+    assert capsys.readouterr().err == ""
+    jaxbsw.learn(small(), steps=2, progress=True)
+    assert "learn" in capsys.readouterr().err
+    assert not jax.config.jax_enable_x64
+
+
+def test_own_objective_alone_and_added(x64, rng):
+    w, data = jaxbsw.design(uneven(13), 2, levels=1, bandwidth=3, moments=1), rng.normal(size=13)
+
+    def misfit(w):
+        coarse, details = jaxbsw.wavedec(data, w)
+        return 1e-6 * (1 + ((jaxbsw.waverec([coarse, 0 * details], w) - data) ** 2).sum())
+
+    # Twelve free entries are enough to reach the least-squares fit to one signal.
+    alone = jaxbsw.learn(w, objective=misfit, tolerance=1e-9)
+    np.testing.assert_allclose(projection(alone.wavelet) @ data, jaxbsw.orthogonal_projection(data, w), atol=0.05)
+    both = jaxbsw.learn(w, objective=misfit, kappa_weight=1e-6)
+    assert both.history[-1] == pytest.approx(float(misfit(both.wavelet)) + 1e-6 * mean_square_kappa(both.wavelet))
+    assert misfit(alone.wavelet) < misfit(both.wavelet) < misfit(w)
+
+
+def test_own_training_loop(rng):
+    w = small()
+    parameters, rebuild = jaxbsw.parametrize(w)
+    assert mean_square_kappa(rebuild(parameters)) == pytest.approx(mean_square_kappa(w), rel=1e-5)
+    assert largest_moment(rebuild(jax.tree.map(lambda p: rng.normal(size=p.shape), parameters))) < 1e-7
+    slope = jax.jit(jax.grad(lambda p, rebuild: (jaxbsw.variance_propagation(rebuild(p)) ** 2).mean()))
+    for _ in range(100):
+        parameters = jax.tree.map(lambda p, g: p - 3 * g, parameters, slope(parameters, rebuild))
+    assert mean_square_kappa(rebuild(parameters)) == pytest.approx(jaxbsw.learn(w).history[-1], rel=1e-3)
+
+
+def test_other_kinds_of_wavelet(rng):
+    w = jaxbsw.design_for_samples(
+        random_knots(30), levels=2, bandwidth=2, moments=1, family="interpolating", decimated=False
+    )
+    fit, y = jaxbsw.learn(w), rng.normal(size=30)
+    assert mean_square_kappa(fit.wavelet) < mean_square_kappa(w)
+    np.testing.assert_allclose(jaxbsw.iswt(jaxbsw.swt(y, fit.wavelet), fit.wavelet), y, atol=1e-4)
+
+
+def test_bad_input_is_explained():
+    with pytest.raises(ValueError, match="'projected', 'penalty'"):
+        jaxbsw.learn(small(), constraint="soft")
+    with pytest.raises(TypeError, match="optax"):
+        jaxbsw.learn(small(), optax.adam)
+    with pytest.raises(ValueError, match="one real number"):
+        jaxbsw.learn(small(), objective=jaxbsw.variance_propagation)
+    with pytest.raises(ValueError, match="not finite at the start"):
+        jaxbsw.learn(small(), objective=lambda w: np.nan)
+    cdf = jaxbsw.design(uneven(9), 2, update="moments")
+    with pytest.warns(jaxbsw.DesignWarning, match="nothing to learn"):
+        assert mean_square_kappa(jaxbsw.learn(cdf).wavelet) == pytest.approx(mean_square_kappa(cdf))

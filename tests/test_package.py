@@ -1,0 +1,63 @@
+import ast
+import doctest
+import inspect
+import re
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+import jaxbsw
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+LAYERS = ["_algebra", "_checks", "_schemes", "_transforms", "_updates", "_denoising"]
+PUBLIC = {name: getattr(jaxbsw, name) for name in jaxbsw.__all__} | {
+    f"{module}.{name}": getattr(getattr(jaxbsw, module), name)
+    for module in ("lifting", "plot", "splines")
+    for name in getattr(jaxbsw, module).__all__
+}
+
+pytestmark = pytest.mark.usefixtures("quick_compiles")
+
+
+def test_imports_run_one_way():
+    for path in (ROOT / "jaxbsw").glob("_*/*.py"):
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom) and node.level == 2:
+                assert LAYERS.index(node.module.split(".")[0]) < LAYERS.index(path.parent.name), path
+
+
+def test_reference_names_everything_public():
+    reference = (ROOT / "docs" / "api.md").read_text()
+    assert [name for name in PUBLIC if not re.search(rf"`(jaxbsw\.)?{name}[`(]", reference)] == []
+
+
+def test_links_between_pages_exist():
+    for page in PAGES:
+        for target in re.findall(r"\]\(([\w./-]+)(?:#[\w-]+)?\)", page.read_text()):
+            assert (page.parent / target).exists(), f"{page.name} links to {target}"
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if "```python" in page.read_text()], ids=lambda page: page.name
+)
+def test_examples_in_the_manual_run(page, tmp_path, monkeypatch):
+    """The blocks of a page share their variables, and check their own claims with assert."""
+    import matplotlib.pyplot as plt
+
+    monkeypatch.chdir(tmp_path)
+    plt.switch_backend("agg")
+    source = "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
+    assert "assert " in source
+    with jax.numpy_rank_promotion("allow"):
+        exec(compile(source, page.name, "exec"), {})
+    plt.close("all")
+
+
+@pytest.mark.parametrize("name", [name for name, item in PUBLIC.items() if ">>>" in (item.__doc__ or "")])
+def test_examples_in_docstrings_run(name):
+    names = {"jax": jax, "jaxbsw": jaxbsw, "np": np}
+    example = doctest.DocTestParser().get_doctest(inspect.getdoc(PUBLIC[name]), names, name, None, None)
+    assert doctest.DocTestRunner().run(example).failed == 0

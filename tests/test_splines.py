@@ -1,0 +1,46 @@
+import jax
+import numpy as np
+import pytest
+from oracles import bsplines, clamped, quadrature, uneven
+from scipy.interpolate import BSpline
+
+from jaxbsw import splines
+
+
+@pytest.mark.parametrize("order", range(1, 9))
+def test_values_moments_and_powers_equal_scipy(dtype, tolerance, rng, order):
+    knots = uneven(9)
+    coeffs, x = rng.normal(size=(2, 7 + order)), np.concatenate([knots, rng.uniform(-0.02, 1.02, 30)])
+    np.testing.assert_array_equal(splines.knot_vector(knots, order), clamped(knots, order))
+    for derivative in range(order + 1):
+        expected = BSpline(clamped(knots, order), coeffs, order - 1, axis=1)(x, derivative)
+        found = splines.evaluate(knots, coeffs, x, order, derivative=derivative)
+        assert found.dtype == dtype
+        np.testing.assert_allclose(found, expected, atol=tolerance * abs(expected).max())
+
+    nodes, weights = quadrature(knots)
+    powers = (nodes - 0.3) ** np.arange(max(order, 4))[:, None]
+    values = bsplines(knots, order, nodes)
+    found = splines.moments(knots, order, count=4, center=0.3)
+    np.testing.assert_allclose(found, powers[:4] * weights @ values, atol=tolerance)
+    found = np.asarray(splines.power_coefficients(knots, order, center=0.3))
+    np.testing.assert_allclose(found @ values.T, powers[:order], atol=tolerance)
+
+
+def test_gradient_in_x_is_the_derivative(x64, rng):
+    knots, coeffs, x = uneven(8), rng.normal(size=10), rng.random(5)
+    slope = jax.jit(jax.vmap(jax.grad(splines.evaluate, 2), (None, None, 0)))(knots, coeffs, x)
+    np.testing.assert_allclose(slope, BSpline(clamped(knots, 4), coeffs, 3)(x, 1), atol=1e-10)
+
+
+def test_timestamps_keep_their_digits_with_x64_off(rng):
+    knots, coeffs, x = 100 * uneven(9), rng.normal(size=11), 100 * rng.random(20)
+    found = splines.evaluate(1.7e9 + knots, coeffs, 1.7e9 + x)
+    np.testing.assert_allclose(found, BSpline(clamped(knots, 4), coeffs, 3)(x), atol=1e-5)
+
+
+def test_bad_traced_knots_give_nan():
+    def everything(knots):
+        return splines.evaluate(knots, np.ones(4), 0.5, 1), splines.moments(knots), splines.power_coefficients(knots)
+
+    assert all(np.isnan(part).all() for part in jax.jit(everything)(np.array([0.0, 2, 1, 3, 4])))
