@@ -1,9 +1,11 @@
 """The parts of the benchmark that need a new process each: first calls, and time and memory against size."""
 
 import json
+import re
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import numpy as np
 from common import reference_knots, table
@@ -15,9 +17,12 @@ def in_new_process(job, size):
 
 
 def peak_gigabytes():
+    status = Path("/proc/self/status")
+    if status.exists():  # on Linux, getrusage would report the parent's peak
+        return int(re.search(r"VmHWM:\s*(\d+)", status.read_text())[1]) / 1e6
     import resource
 
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e9 if sys.platform == "darwin" else 1e6)
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9
 
 
 def job_denoise(size):

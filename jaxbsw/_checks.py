@@ -73,7 +73,7 @@ def as_times(values: Any) -> np.ndarray | None:
         return as_times(getattr(values, "dt", values).to_timestamp())
     array = _as_array(values)
     if array.dtype.kind in "mM":
-        array = np.ma.filled(array, np.array("NaT", array.dtype))
+        array = np.ma.filled(array, array.dtype.type("NaT", "D"))
         # Months and years have no fixed length in seconds.
         return array.astype("datetime64[D]") if array.dtype in ("datetime64[Y]", "datetime64[M]") else array
     if array.dtype.kind != "O":

@@ -8,7 +8,7 @@ from oracles import uneven
 from signals import SIGNALS, grid
 
 import jaxbsw
-from jaxbsw._denoising import denoise as _denoise
+from jaxbsw._denoising import batches
 
 pytestmark = pytest.mark.usefixtures("quick_compiles")
 
@@ -200,8 +200,8 @@ def test_padded_batch_under_vmap_equals_each_series_alone(rng):
 def test_many_grids_compile_and_give_the_same(rng, monkeypatch):
     x, y = ragged([40, 17, 25], rng)
     looped = jaxbsw.denoise(x, y, order=2)
-    monkeypatch.setattr(_denoise, "_MANY_GRIDS", 2)
-    monkeypatch.setattr(_denoise, "_POINTS_AT_ONCE", 80)
+    monkeypatch.setattr(batches, "_MANY_GRIDS", 2)
+    monkeypatch.setattr(batches, "_POINTS_AT_ONCE", 80)
     compiled = jaxbsw.denoise(x, y, order=2)
     for name in ("values", "sigma", "thresholds"):
         np.testing.assert_allclose(getattr(compiled, name), getattr(looped, name), atol=1e-9)

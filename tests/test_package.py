@@ -40,9 +40,7 @@ def test_links_between_pages_exist():
             assert (page.parent / target).exists(), f"{page.name} links to {target}"
 
 
-@pytest.mark.parametrize(
-    "page", [page for page in PAGES if "```python" in page.read_text()], ids=lambda page: page.name
-)
+@pytest.mark.parametrize("page", [p for p in PAGES if "```python" in p.read_text()], ids=lambda page: page.name)
 def test_examples_in_the_manual_run(page, tmp_path, monkeypatch):
     """The blocks of a page share their variables, and check their own claims with assert."""
     import matplotlib.pyplot as plt

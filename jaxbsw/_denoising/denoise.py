@@ -4,25 +4,19 @@ import math
 from collections.abc import Sequence
 from typing import Any, Literal
 
-import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._algebra.backend import Array, cast, compiled, is_traced, namespace, pytree, static, to_host, window
+from .._algebra.backend import Array, is_traced, pytree, static, to_host
 from .._checks import as_reals, check_order, choice, integer
+from . import batches
 from .denoised import Denoised
-from .estimators import Method, level_count
+from .estimators import Method
 from .series import Batch, Origin, check_alignment, check_points, point_weights
 from .shrinkage import MODES, Mode
 from .smoother import Smoothed, Smoother
 
 Rule = Literal["bayes", "universal", "sure", "lasso"]
-
-# With this many different grids in a batch, compiling once is quicker than designing each with NumPy.
-_MANY_GRIDS = 512
-# The points that are worked on at a time. It bounds the memory, and keeps the work in the cache.
-_POINTS_AT_ONCE = 2**14
-_PER_SERIES = "values", "sigma", "thresholds", "blend", "fitted"
 
 
 def denoise(
@@ -78,14 +72,12 @@ def denoise(
 
     if is_traced(points, values, given, levels):
         _require_compilable(method)
-        # Whether traced series miss the same points is unknown, so each needs a design of its own.
-        found = _each_grid(*_broadcast(points, given, values), levels, method=method)
-        return Denoised._of(_single_grid(found) if len(values) == 1 else found, method.orders, batch, origin)
+        return Denoised._of(batches.traced(points, given, values, levels, method), method.orders, batch, origin)
     missing = np.isnan(values)
     given = np.where(missing, 0, given) if missing.any() else given
     check_points(points, given, name)
     with np.errstate(all="ignore"):  # a basis that overflows on this grid gets no weight in the blend
-        found = _on_host(points, given, values, levels, method)
+        found = batches.on_host(points, given, values, levels, method)
     return Denoised._of(_finished(found, y), method.orders, batch, origin)
 
 
@@ -108,12 +100,14 @@ class Denoiser:
         levels = None if sigma is None else batch.per_series(sigma)
         if is_traced(self, values, levels):
             _require_compilable(self._method)
-            return Denoised._of(_apply(self._smoother, values, levels), self._method.orders, batch, self._origin)
+            return Denoised._of(
+                batches.apply_traced(self._smoother, values, levels), self._method.orders, batch, self._origin
+            )
         smoother = self._smoother if self._method.rule == "lasso" else to_host(self._smoother)
         if np.isnan(values[:, smoother.sites.share > 0]).any():
             raise ValueError("y has missing values that this design counts on. Give them weight 0, or call denoise.")
         with np.errstate(all="ignore"):
-            found = _in_chunks(smoother, values, levels)
+            found = batches.in_chunks(smoother, values, levels)
         return Denoised._of(_finished(found, y), self._method.orders, batch, self._origin)
 
     def __repr__(self) -> str:
@@ -149,7 +143,7 @@ def design_denoiser(
         raise ValueError(f"{name} must have the shape of x, {points.shape}, not {given.shape}.")
     if is_traced(points, given):
         _require_compilable(method)
-        return Denoiser(_design(points, given, method=method), method, origin, errors is not None)
+        return Denoiser(batches.design_traced(points, given, method=method), method, origin, errors is not None)
     check_points(points[None], given[None], name)
     with np.errstate(all="ignore"):
         return Denoiser(Smoother.of(points, given, method), method, origin, errors is not None)
@@ -199,79 +193,3 @@ def _finished(found: Smoothed, y: Any) -> Smoothed:
             "The fit overflowed: the gaps in x or the weights span too many orders of magnitude. Try order=1."
         )
     return found._replace(values=found.values.astype(np.float32)) if getattr(y, "dtype", None) == np.float32 else found
-
-
-def _broadcast(points: Array, weights: Array, values: Array) -> tuple[Array, Array, Array]:
-    xp = namespace(points, weights, values)
-    return xp.broadcast_to(points, values.shape), xp.broadcast_to(weights, values.shape), values
-
-
-def _on_host(points: Array, weights: Array, values: Array, levels: Array | None, method: Method) -> Smoothed:
-    """Design once for each distinct grid."""
-    if len(points) == len(weights) == 1:
-        return _in_chunks(Smoother.of(points[0], weights[0], method), values, levels)
-    points, weights, values = _broadcast(points, weights, values)
-    groups: dict[bytes, list[int]] = {}
-    for i in range(len(values)):
-        groups.setdefault(points[i].tobytes() + weights[i].tobytes(), []).append(i)
-    if len(groups) == 1:
-        return _on_host(points[:1], weights[:1], values, levels, method)
-    if len(groups) >= _MANY_GRIDS and method.rule != "lasso":
-        with jax.enable_x64(True):
-            return to_host(_each_grid(points, weights, values, levels, method=method))
-    parts = []
-    for rows in groups.values():
-        found = _on_host(
-            points[rows[:1]], weights[rows[:1]], values[rows], None if levels is None else levels[rows], method
-        )
-        parts.append(_padded(found, values.shape[1]))
-    order = np.argsort(np.concatenate(list(groups.values())))
-    return Smoothed(*(np.concatenate(arrays)[order] for arrays in zip(*parts, strict=True)))
-
-
-def _padded(found: Smoothed, size: int) -> Smoothed:
-    """In the shapes that `_each_grid` gives."""
-    series = len(found.values)
-    return found._replace(
-        thresholds=window(found.thresholds, 0, level_count(size)),
-        fitted=window(found.fitted, 0, size),
-        sites=np.tile(found.sites[np.minimum(np.arange(size), found.last)], (series, 1)),
-        last=np.full(series, found.last),
-    )
-
-
-def _in_chunks(smoother: Smoother, values: Array, levels: Array | None) -> Smoothed:
-    step = max(_POINTS_AT_ONCE // values.shape[1], 1)
-    chunks = [slice(first, first + step) for first in range(0, len(values), step)]
-    parts = [smoother(values[rows], None if levels is None else levels[rows]) for rows in chunks]
-    return parts[0]._replace(**{name: np.concatenate([getattr(part, name) for part in parts]) for name in _PER_SERIES})
-
-
-def _single_grid(found: Smoothed) -> Smoothed:
-    return found._replace(sites=found.sites[0], last=found.last[0])
-
-
-def _in_dtype(tree: Any, dtype: Any) -> Any:
-    return jax.tree.map(lambda leaf: leaf.astype(dtype) if leaf.dtype.kind == "f" else leaf, tree)
-
-
-def _map_over_grids(points: Array, weights: Array, values: Array, levels: Array | None, method: Method) -> Smoothed:
-    def one(series: tuple[Array, Array, Array, Array | None]) -> Smoothed:
-        x, given, y, level = series
-        smoother = Smoother.of(x, jax.numpy.where(jax.numpy.isnan(y), 0, given).astype(x.dtype), method)
-        found = _apply(smoother, y[None], None if level is None else level[None])
-        return found._replace(**{name: getattr(found, name)[0] for name in _PER_SERIES})
-
-    series = points, weights, values, levels
-    count, step = len(values), max(_POINTS_AT_ONCE // values.shape[1], 1)
-    if count <= step:
-        return jax.vmap(one)(series)
-    # Whole chunks only: a shorter last one would be compiled separately.
-    rows = np.minimum(np.arange(-(-count // step) * step), count - 1)
-    found = jax.lax.map(one, jax.tree.map(lambda array: array[rows], series), batch_size=step)
-    return jax.tree.map(lambda array: array[:count], found)
-
-
-_each_grid = compiled(_map_over_grids, ["method"])
-_design = compiled(lambda x, weights, method: Smoother.of(x, cast(weights, x.dtype), method), ["method"])
-_apply = compiled(lambda smoother, y, levels: _in_dtype(smoother, y.dtype)(y, _in_dtype(levels, y.dtype)))
