@@ -107,6 +107,12 @@ def test_follows_a_changing_noise_level(rng):
     assert error(jaxbsw.denoise(x, y).values, clean) < 0.1 * np.mean(bars**2)
 
 
+def test_strays_are_noise_and_tall_spikes_are_signal():
+    x, y, clean = noisy("sine", n=500)
+    y[[100, 300]] = clean[[100, 300]] + 0.3 * np.array([5.5, 25])
+    np.testing.assert_allclose(jaxbsw.denoise(x, y).values[[100, 300]], [clean[100], y[300]], atol=0.4)
+
+
 def test_curve_equals_scipy_and_stays_calm_in_gaps():
     x, y, _ = noisy("doppler", "gapped")
     out, new = jaxbsw.denoise(x, y), np.linspace(0, 1, 2001)

@@ -14,6 +14,7 @@ from .._transforms.wavelet import Wavelet
 from .._updates.construct import Options, construct
 from .._updates.update import shorten_wavelets
 from .._updates.variance import variances
+from .noise import without_strays
 from .shrinkage import posterior, shrink, sure_threshold, universal_threshold
 from .sites import Sites
 
@@ -116,17 +117,21 @@ class Basis:
 class Shrinker:
     bases: tuple[Basis, ...]
     weights: Array
+    last: Array
     method: Method = static()
 
     @classmethod
     def of(cls, sites: Sites, method: Method) -> "Shrinker":
-        return cls(tuple(Basis.of(sites, order) for order in method.orders), sites.weights, method)
+        return cls(tuple(Basis.of(sites, order) for order in method.orders), sites.weights, sites.last, method)
 
     def __call__(self, y: Array, profile: Array | None) -> Estimate:
-        """`y` is scaled to noise of variance ``profile ** 2 / weights``."""
+        """`y` is scaled to noise of variance ``profile ** 2 / weights``. Noise of a known level has no `profile`."""
         xp = namespace(y, self)
         bases = [basis.under(profile) for basis in self.bases]
-        weights = self.weights if profile is None else self.weights / profile**2
+        weights = self.weights
+        if profile is not None:
+            weights = weights / profile**2
+            y = without_strays(y, root(divide(1, weights)), self.last)
         details = [basis.details(y) for basis in bases]
         fits, noises, risks = [], [], []
         for basis, z in zip(bases, details, strict=True):

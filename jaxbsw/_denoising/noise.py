@@ -1,4 +1,4 @@
-"""Estimate the noise level from differences of neighbouring samples."""
+"""The noise in a series, from differences of neighbouring samples: its level, its changes and its strays."""
 
 import math
 
@@ -16,6 +16,9 @@ _NEIGHBOURS = 21
 _QUIETEST = 0.1
 # For white noise, the variance of its logarithm times that number. Neighbouring differences are correlated.
 _LOG_SCATTER = 1.0
+# In units of the noise: a stray value is pulled in to _ORDINARY beyond its neighbours, if those differ by less than
+# _CALM. One that sticks out by more than _STRAY is taken for a real peak.
+_ORDINARY, _CALM, _STRAY = 2.0, (3.0, 6.0), (5.0, 9.0)
 
 
 def differences(sites: Array, weights: Array, last: Array, order: int) -> Array:
@@ -42,7 +45,7 @@ def noise_level(differences: Array, count: Array) -> Array:
     middle = xp.maximum(xp.stack([count - 1, count]) // 2, 0)
     level = xp.where(count > 0, ordered[..., middle].mean(-1, keepdims=True), 0) / _QUARTILE
     for _ in range(4):
-        trust = _trust(xp.where(level > 0, divide(magnitudes, level), np.inf)) * live
+        trust = _fade(xp.where(level > 0, divide(magnitudes, level), np.inf), _FADE) * live
         level = root(divide((trust * magnitudes**2).sum(-1, keepdims=True), trust.sum(-1, keepdims=True)) / _TRUSTED)
     return level
 
@@ -69,14 +72,29 @@ def noise_profile(differences: Array, count: Array) -> Array:
     return xp.exp(logs * sites * excess / (1 + excess))
 
 
-def _trust(magnitudes: Array) -> Array:
-    return namespace(magnitudes).clip((_FADE[1] - magnitudes) / (_FADE[1] - _FADE[0]), 0, 1)
+def without_strays(y: Array, deviations: Array, last: Array) -> Array:
+    """Pull in single values that stick out of calm surroundings. `deviations` is the noise at each site.
+
+    Real noise has heavier tails than the normal, and shrinkage would keep each such value as a peak.
+    """
+    xp, size = namespace(y, deviations, last), y.shape[-1]
+    far_left, left, right, far_right = (window(y, shift, size) for shift in (-2, -1, 1, 2))
+    excess = divide(y - xp.clip(y, xp.minimum(left, right), xp.maximum(left, right)), deviations)
+    unrest = xp.maximum(xp.maximum(abs(far_left - left), abs(right - far_right)), abs(left - right))
+    stray = _fade(divide(unrest, deviations), _CALM) * _fade(abs(excess), _STRAY)
+    inside = (np.arange(size) >= 2) & (np.arange(size) <= last - 2)
+    return y - xp.where(inside, stray * deviations * (excess - xp.clip(excess, -_ORDINARY, _ORDINARY)), 0)
+
+
+def _fade(magnitudes: Array, between: tuple[float, float]) -> Array:
+    """1 up to the first value, and 0 from the second on."""
+    return namespace(magnitudes).clip((between[1] - magnitudes) / (between[1] - between[0]), 0, 1)
 
 
 def _trusted_variance() -> float:
     """What the weighted mean square comes to for standard normal noise."""
     z = np.linspace(0, _FADE[1], 4001)
-    density = _trust(z) * np.exp(-(z**2) / 2)
+    density = _fade(z, _FADE) * np.exp(-(z**2) / 2)
     return float(np.trapezoid(density * z**2) / np.trapezoid(density))
 
 
