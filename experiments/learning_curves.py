@@ -29,7 +29,7 @@ def main(argv=None):
                     [start, name, constraint, fit.history[0], loss, len(fit.history) - 1, fit.converged, fit.violation]
                 )
         ax.set(title=f"From the {start} update", ylabel="mean of kappa_F squared")
-    axes[1].set(yscale="linear", ylim=(0.95 * by_level, 1.05 * by_level))
+    axes[1].set(yscale="linear", ylim=(0.85 * by_level, 1.05 * by_level))
     header = ["start", "optimiser", "constraint", "first loss", "final loss", "steps", "converged", "violation"]
     table(f"{len(knots)} random knots, {levels} levels learned jointly", header, rows)
     save(figure, args.output, "learning_curves")

@@ -37,10 +37,11 @@ class Stage:
         duals = level.dual_refinement, level.filters.dual_wavelet
         steps, update = (self.steps, level.update) if self.update and not merge else ((Step(*duals),), None)
         synthesis = Blocks(level.filters.refinement, level.wavelet).transpose()
-        return Stage(self.layout, steps, update, synthesis, Blocks(*duals).transpose(), self.live)
+        dual_synthesis = Blocks(*duals).transpose() if self.layout.decimated else None
+        return Stage(self.layout, steps, update, synthesis, dual_synthesis, self.live)
 
     def dual(self) -> "Stage":
-        """A stage whose synthesis is the adjoint of this one's analysis, if it is decimated."""
+        """For a decimated stage, the one whose synthesis is the adjoint of its analysis."""
         return dataclasses.replace(self, synthesis=self.dual_synthesis)
 
     def analyse(self, fine: Array) -> tuple[Array, Array]:

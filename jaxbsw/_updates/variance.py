@@ -13,8 +13,8 @@ import numpy as np
 
 from .._algebra.backend import Array, divide, namespace
 from .._algebra.band import Band
-from .._algebra.polyphase import Blocks, Filter
-from .._algebra.sweep import PerLevel, as_array, descend, each, restack, stored
+from .._algebra.polyphase import Filter
+from .._algebra.sweep import PerLevel, as_array, descend, each, stored
 from .._schemes.level import Level
 from .._transforms.wavelet import Wavelet, coefficient_count, finest_frame
 
@@ -22,25 +22,24 @@ Rows = Callable[[Level], Filter]
 
 
 def propagate(
-    matrix: Band, rows: Rows, visit: Callable[..., tuple[Level, Any]], levels: PerLevel[Level], *extras: Any
-) -> Any:
-    """Carry a symmetric `matrix` down the levels, as ``rows @ matrix @ rows.T``.
+    matrix: Band, rows: Rows, visit: Callable[..., tuple[Level, Any]] | None, levels: PerLevel[Level], *extras: Any
+) -> tuple[Band, PerLevel[Any]]:
+    """Carry a symmetric `matrix` down the levels, as ``rows @ matrix @ rows.T``, and return the coarsest one.
 
     ``visit(level, blocks, *extras)`` sees the matrix on each level's fine slots. It returns the level to go on
-    with and an output. The result is the coarse matrix of every level, and the outputs.
+    with and that level's output. Without it, the outputs are the coarse matrices.
     """
 
-    def step(fine: Band, level: Level, *items: Any) -> tuple[Band, tuple[Band, Any]]:
+    def step(fine: Band, level: Level, *items: Any) -> tuple[Band, Any]:
         blocks = level.layout.split_matrix(fine)
-        level, output = visit(level, blocks, *items)
+        level, output = visit(level, blocks, *items) if visit else (level, None)
         through = rows(level)
         coarse = through.dot(through.after(blocks), (through.span - fine.start) // 2)
-        return coarse, (coarse, output)
+        return coarse, output if visit else coarse
 
     # Repeated coarsening widens the band towards the span of the filter. An excerpt shows that span cheaply.
     spans = [rows(jax.tree.map(lambda leaf: np.zeros((*leaf.shape[:-1], 1)), level)).span for level in stored(levels)]
-    _, outputs = descend(step, matrix, levels, *extras, reach=max(spans) - 1)
-    return restack(lambda pair: pair[0], outputs), restack(lambda pair: pair[1], outputs)
+    return descend(step, matrix, levels, *extras, reach=max(spans) - 1)
 
 
 def precision(w: Wavelet) -> Array:
@@ -64,18 +63,14 @@ def finest_covariance(w: Wavelet) -> Band:
     return covariance.embed(*finest_frame(w))
 
 
-def _pass(level: Level, _: Blocks) -> tuple[Level, None]:
-    return level, None
-
-
 def grams(w: Wavelet) -> PerLevel[Band]:
     """The Gram matrix of each level's coarse scaling functions. The update does not change them."""
-    return propagate(finest_gram(w), lambda level: level.filters.refinement, _pass, w._levels)[0]
+    return propagate(finest_gram(w), lambda level: level.filters.refinement, None, w._levels)[1]
 
 
 def covariances(finest: Band, levels: PerLevel[Level]) -> PerLevel[Band]:
     """The covariance of each level's coarse coefficients."""
-    return propagate(finest, lambda level: level.dual_refinement, _pass, levels)[0]
+    return propagate(finest, lambda level: level.dual_refinement, None, levels)[1]
 
 
 def squared_kappas(levels: PerLevel[Level], gram: PerLevel[Band], finest: Band) -> Array:
@@ -88,10 +83,10 @@ def squared_kappas(levels: PerLevel[Level], gram: PerLevel[Band], finest: Band) 
 
 
 def _detail_forms(matrix: Band, levels: PerLevel[Level], coarse: Rows, detail: Rows) -> tuple[Array, PerLevel[Array]]:
-    matrices, forms = propagate(
+    coarsest, forms = propagate(
         matrix, coarse, lambda level, fine: (level, detail(level).row_products(detail(level).after(fine))), levels
     )
-    return matrices[-1].diagonal, forms
+    return coarsest.diagonal, forms
 
 
 def variances(w: Wavelet) -> tuple[Array, PerLevel[Array]]:
