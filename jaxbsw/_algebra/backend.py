@@ -1,8 +1,7 @@
 """Run one piece of array code on NumPy or on JAX.
 
 Concrete knots are handled by NumPy in float64: timestamps keep their digits whatever ``jax_enable_x64``
-says, and nothing is compiled. Traced knots go through the same functions on ``jax.numpy``. The few
-operations that the two libraries spell differently are here.
+says, and nothing is compiled. Traced knots go through the same functions on ``jax.numpy``.
 """
 
 import dataclasses
@@ -13,10 +12,10 @@ from typing import Any, TypeAlias, TypeVar, dataclass_transform
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
-# A NumPy array, a JAX array or a tracer. Their stubs share no useful supertype.
-Array: TypeAlias = Any
+Array: TypeAlias = jax.Array | np.ndarray
+# NumPy turns arrays without axes into scalars of its own.
+Scalar: TypeAlias = Array | np.number | np.bool_ | float | int
 T = TypeVar("T")
 
 
@@ -51,12 +50,11 @@ def default_float() -> np.dtype:
     return jax.dtypes.canonicalize_dtype(np.float64)
 
 
-def to_host(tree: T) -> T:
-    """Concrete leaves as NumPy arrays, the inexact ones in double precision."""
+def cast(tree: T, dtype: Any) -> T:
+    """With every real float leaf in `dtype`."""
 
-    def convert(leaf: Array) -> np.ndarray:
-        leaf = np.asarray(leaf)
-        return leaf.astype(np.promote_types(leaf.dtype, np.float64), copy=False) if leaf.dtype.kind in "fc" else leaf
+    def convert(leaf: Array) -> Array:
+        return leaf.astype(dtype) if leaf.dtype.kind == "f" and leaf.dtype != dtype else leaf
 
     return jax.tree.map(convert, tree)
 
@@ -67,8 +65,29 @@ def to_device(tree: T) -> T:
         return jax.device_put(tree)
 
 
-def cast(tree: T, dtype: Any) -> T:
-    return jax.tree.map(lambda leaf: leaf.astype(dtype), tree)
+def with_original(copy: T, original: T) -> T:
+    """Let the `pytree` instance `copy`, rounded and on a device, remember the NumPy one that it was made from.
+
+    The original is no leaf. So a compiled call uploads nothing, and whatever rebuilds the pytree forgets it.
+    """
+    vars(copy)["original"] = original
+    return copy
+
+
+def original_of(node: T) -> T | None:
+    return getattr(node, "__dict__", {}).get("original")
+
+
+def to_host(tree: T) -> T:
+    """Concrete leaves as NumPy arrays, the inexact ones in double precision: the originals, where there are any."""
+
+    def convert(node: Any) -> Any:
+        if (original := original_of(node)) is not None:
+            return original
+        leaf = np.asarray(node)
+        return leaf.astype(np.promote_types(leaf.dtype, np.float64), copy=False) if leaf.dtype.kind in "fc" else leaf
+
+    return jax.tree.map(convert, tree, is_leaf=lambda node: original_of(node) is not None)
 
 
 def relaxed(function: Callable[..., T]) -> Callable[..., T]:
@@ -101,92 +120,12 @@ def host_or_traced(*static_argnames: str) -> Callable[[Callable[..., T]], Callab
     return decorate
 
 
-def window(array: Array, start: int, size: int, axis: int = -1) -> Array:
-    """Entries ``start .. start + size - 1`` along `axis`, with zeros where that leaves the array."""
-    axis %= array.ndim
-    length = array.shape[axis]
-    before = (slice(None),) * axis
-    if start >= 0 and start + size <= length:
-        return array if size == length else array[(*before, slice(start, start + size))]
-    if isinstance(array, jax.Array):
-        padding = [(0, 0, 0)] * array.ndim
-        start = min(max(start, -size), length)
-        padding[axis] = (-start, start + size - length, 0)
-        return lax.pad(array, np.zeros((), array.dtype), padding)
-    out = np.zeros((*array.shape[:axis], size, *array.shape[axis + 1 :]), array.dtype)
-    low, high = max(start, 0), min(start + size, length)
-    if low < high:
-        out[(*before, slice(low - start, high - start))] = array[(*before, slice(low, high))]
-    return out
+def without_derivative(function: Callable[..., T], message: str) -> Callable[..., T]:
+    """`function`, but differentiating it raises a `ValueError` with this message."""
 
+    def refuse(primals: Any, tangents: Any) -> Any:
+        raise ValueError(message)
 
-def add_up(array: Array, axis: int) -> Array:
-    """The sum over a short axis. Written out for JAX, where that fuses and a reduction is many times slower."""
-    if not isinstance(array, jax.Array) or not array.shape[axis]:
-        return array.sum(axis)
-    first, *others = (lax.index_in_dim(array, i, axis, keepdims=False) for i in range(array.shape[axis]))
-    return sum(others, start=first)
-
-
-def divide(top: Array, bottom: Array) -> Array:
-    """`top / bottom`, and 0 where `bottom` is 0, with finite gradients."""
-    xp = namespace(top, bottom)
-    zero = bottom == 0
-    return xp.where(zero, 0, top / xp.where(zero, 1, bottom))
-
-
-def root(square: Array) -> Array:
-    """The square root, and 0 where rounding or padding left `square` at or below 0, with finite gradients."""
-    xp = namespace(square)
-    flat = square <= 0
-    return xp.where(flat, 0, xp.sqrt(xp.where(flat, 1, square)))
-
-
-def constant(tree: T) -> T:
-    """Keep gradients out of `tree`."""
-    return lax.stop_gradient(tree) if namespace(tree) is jnp else tree
-
-
-def kept(array: Array, padded: bool = False) -> Array:
-    """Make XLA compute `array` once, not again in each of its consumers.
-
-    JAX 0.10 fuses across a barrier on the CPU, but never duplicates a pad. `padded` hides one behind the barrier,
-    which is free unless `array` is also an output.
-    """
-    if not isinstance(array, jax.Array):
-        return array
-    size = array.shape[-1]
-    return window(lax.optimization_barrier(window(array, 0, size + padded)), 0, size)
-
-
-def poison(tree: T, valid: Array) -> T:
-    """NaN in every float leaf unless `valid`: the only way to refuse values under `jit`."""
-    xp = namespace(tree, valid)
-    # Added, since XLA turns a product with a mask into a selection, which would let its zeros through.
-    taint = xp.where(valid, 0.0, np.nan)
-    return jax.tree.map(lambda leaf: leaf + taint.astype(leaf.dtype) if leaf.dtype.kind in "fc" else leaf, tree)
-
-
-def scan(step: Callable[[Any, Any], tuple[Any, Any]], carry: Any, xs: Any, reverse: bool = False) -> Any:
-    """`lax.scan`, or its definition as a Python loop for NumPy arrays."""
-    if namespace(carry, xs) is jnp:
-        carry, outputs = lax.scan(step, carry, xs, reverse=reverse)
-        # JAX 0.10 cannot transpose a scan with an unused output. A barrier's transpose hands it real zeros.
-        return carry, jax.tree.map(lax.optimization_barrier, outputs)
-    leaves, structure = jax.tree.flatten(xs)
-    direction = -1 if reverse else 1
-    outputs = []
-    for i in range(len(leaves[0]))[::direction]:
-        carry, output = step(carry, jax.tree.unflatten(structure, [leaf[i] for leaf in leaves]))
-        outputs.append(output)
-    return carry, jax.tree.map(lambda *parts: np.stack(parts), *outputs[::direction])
-
-
-def segment_sum(values: Array, segments: Array, count: int) -> Array:
-    """Add up the entries of the last axis that share a segment number."""
-    shape = (*values.shape[:-1], count)
-    if namespace(values, segments) is jnp:
-        return jnp.zeros_like(values, shape=shape).at[..., segments].add(values)
-    sums = np.zeros(shape, values.dtype)
-    np.add.at(sums.T, segments, values.T)
-    return sums
+    guarded: Any = jax.custom_jvp(function)
+    guarded.defjvp(refuse)
+    return guarded

@@ -1,48 +1,62 @@
 """Banded matrices, stored by diagonals."""
 
-from typing import Self
+from collections.abc import Sequence
 
 import numpy as np
 import scipy.sparse
+from jax import lax
+from jaxtyping import Float, Inexact, Int, Shaped
 
-from .backend import Array, add_up, namespace, pytree, static, window
+from .arrays import deinterleave, interleave, kept, skewed, window
+from .backend import Array, namespace, pytree, static
+from .products import shifted_sum
 
-# Rows that NumPy multiplies at a time.
-_CHUNK = 2048
+# With more taps than this, copying the even and the odd entries apart is quicker than reading them in strides.
+_STRIDED_TAPS = 6
 
 
 @pytree
 class Band:
-    """The matrix with ``values[..., t, i]`` in row i, column ``i + start + t``.
+    """The matrix with ``values[..., t, i]`` in row i, column ``stride * i + start + t``.
 
-    Vectors count as zero beyond their ends, so the number of columns is not stored. Leading axes broadcast.
-    A band with no taps is the zero matrix.
+    A filter from one level to the next has stride 2, and everything else stride 1. Vectors count as zero beyond
+    their ends, so the number of columns is not stored. Leading axes broadcast. A band with no taps is zero.
     """
 
-    values: Array
+    values: Float[Array, "*batch taps rows"]
     start: int = static(default=0)
+    stride: int = static(default=1)
 
-    @classmethod
-    def diagonal_of(cls, entries: Array) -> Self:
+    @staticmethod
+    def diagonal_of(entries: Float[Array, "*batch rows"]) -> "Band":
         # Unlike a new axis, a reshape leaves the axis of a vmap in front, which spares XLA a transpose.
-        return cls(entries.reshape(*entries.shape[:-1], 1, entries.shape[-1]))
+        return Band(entries.reshape(*entries.shape[:-1], 1, entries.shape[-1]))
 
-    @classmethod
-    def from_windows(cls, entries: Array, first: Array, start: int, taps: int) -> Self:
+    @staticmethod
+    def from_windows(entries: Float[Array, "width rows"], first: Int[Array, " rows"], start: int, taps: int) -> "Band":
         """Row i holds ``entries[:, i]`` from column ``first[i]`` on. What falls outside the band is dropped."""
         xp = namespace(entries, first)
         source = np.arange(entries.shape[-1]) + start + np.arange(taps)[:, None] - first
         values = xp.take_along_axis(entries, xp.clip(source, 0, len(entries) - 1), axis=0)
-        return cls(xp.where((source >= 0) & (source < len(entries)), values, 0), start)
+        return Band(xp.where((source >= 0) & (source < len(entries)), values, 0), start)
 
-    @classmethod
-    def from_sparse(cls, matrix: scipy.sparse.sparray) -> Self:
+    @staticmethod
+    def from_sparse(matrix: scipy.sparse.sparray, stride: int = 1) -> "Band":
         entries = scipy.sparse.coo_array(matrix)
-        offsets = entries.col.astype(int) - entries.row
+        offsets = entries.col.astype(int) - stride * entries.row
         start, stop = (int(offsets.min()), int(offsets.max()) + 1) if entries.nnz else (0, 0)
         values = np.zeros((stop - start, matrix.shape[0]))
         values[offsets - start, entries.row] = entries.data
-        return cls(values, start)
+        return Band(values, start, stride)
+
+    @staticmethod
+    def from_phases(even: "Band", odd: "Band") -> "Band":
+        """The inverse of `phases`."""
+        used = [(band, parity) for parity, band in enumerate((even, odd)) if band.taps]
+        start, stop = min(band.start for band, _ in used), max(band.stop for band, _ in used)
+        both = namespace(even, odd).stack([band.keep(start, stop).values for band in (even, odd)], axis=-2)
+        whole = Band(both.reshape(*both.shape[:-3], 2 * (stop - start), even.rows), 2 * start, 2)
+        return whole.keep(min(2 * b.start + p for b, p in used), max(2 * b.stop - 1 + p for b, p in used))
 
     @property
     def taps(self) -> int:
@@ -57,89 +71,136 @@ class Band:
         return self.start + self.taps
 
     @property
-    def diagonal(self) -> Array:
+    def diagonal(self) -> Float[Array, "*batch rows"]:
         return self.values[..., -self.start, :]
+
+    def holding(self, values: Array) -> "Band":
+        """The same diagonals with other values."""
+        return Band(values, self.start, self.stride)
 
     def keep(self, start: int, stop: int) -> "Band":
         """Exactly the diagonals ``start .. stop - 1``, cropped or filled with zeros."""
-        return Band(window(self.values, start - self.start, max(stop - start, 0), axis=-2), start)
+        return Band(window(self.values, start - self.start, max(stop - start, 0), axis=-2), start, self.stride)
 
-    def embed(self, offset: int, size: int) -> "Band":
-        """This square matrix at ``[offset:, offset:]`` of a zero matrix with `size` rows."""
-        return Band(window(self.values, -offset, size), self.start)
+    def within(self, start: int, stop: int) -> "Band":
+        """Without the diagonals outside ``start .. stop - 1``."""
+        return self.keep(max(start, self.start), min(stop, self.stop))
 
-    def scale_rows(self, factors: Array) -> "Band":
-        return Band(self.values * Band.diagonal_of(factors).values, self.start)
+    def part(self, row: int, rows: int, column: int = 0) -> "Band":
+        """The matrix ``[row : row + rows, column:]``. Negative numbers add empty rows or columns in front."""
+        return Band(window(self.values, row, rows), self.start + self.stride * row - column, self.stride)
 
-    def scale_columns(self, factors: Array) -> "Band":
-        return Band(self.values * self.neighbours(factors), self.start)
+    def phases(self) -> list["Band"]:
+        """Bands of stride 1 for the even and for the odd columns. A band of stride 1 is its own only phase."""
+        if self.stride == 1:
+            return [self]
 
-    def neighbours(self, vector: Array) -> Array:
-        """The entry of `vector` that each stored value multiplies: shape ``(..., taps, rows)``."""
-        xp = namespace(self.values, vector)
-        if not self.taps:
-            return xp.zeros((*vector.shape[:-1], 0, self.rows), vector.dtype)
-        padded = window(vector, self.start, self.rows + self.taps - 1)
-        return xp.stack([padded[..., t : t + self.rows] for t in range(self.taps)], axis=-2)
+        def every_other(first: int) -> Array:
+            if isinstance(self.values, np.ndarray):
+                return self.values[..., first::2, :]
+            return lax.slice_in_dim(self.values, min(first, self.taps), self.taps, 2, self.values.ndim - 2)
 
-    def __call__(self, vector: Array) -> Array:
+        return [Band(every_other((parity - self.start) % 2), (self.start + 1 - parity) // 2) for parity in (0, 1)]
+
+    def scale_rows(self, factors: Shaped[Array, "... rows"]) -> "Band":
+        return self.holding(self.values * factors.reshape(*factors.shape[:-1], 1, self.rows))
+
+    def neighbours(self, vector: Shaped[Array, "*batch columns"]) -> Shaped[Array, "*batch taps rows"]:
+        """The entry of `vector` that each stored value multiplies."""
+        size = self.stride * self.rows
+        padded = window(vector, self.start, size + self.taps)[..., None, :]
+        copies = namespace(vector).broadcast_to(padded, (*vector.shape[:-1], self.taps, size + self.taps))
+        return skewed(copies, size) if self.stride == 1 else deinterleave(skewed(copies, size))[0]
+
+    def __call__(self, vector: Inexact[Array, "... columns"]) -> Inexact[Array, "... rows"]:
         """The product with vectors that lie along the last axis."""
-        # One padded copy and plain slices: with a pad for each tap, XLA often stores every one of them.
-        padded = window(vector, self.start, self.rows + self.taps - 1)
-        terms = (self.values[..., t, :] * padded[..., t : t + self.rows] for t in range(self.taps))
-        return sum(terms, start=next(terms))
+        return apply_all([self], vector)[0]
 
     def transpose(self, rows: int | None = None) -> "Band":
-        """The transpose, which has `rows` rows: by default as many as this matrix."""
-        if not self.taps:
-            return self
+        """The transpose of a band of stride 1. It has `rows` rows: by default as many as this matrix."""
         rows = self.rows if rows is None else rows
-        padded = window(self.values, 1 - self.stop, rows + self.taps - 1)
-        diagonals = [padded[..., self.taps - 1 - t, t : t + rows] for t in range(self.taps)]
-        return Band(namespace(padded).stack(diagonals, axis=-2), 1 - self.stop)
+        padded = window(namespace(self.values).flip(self.values, -2), 1 - self.stop, rows + max(self.taps, 1) - 1)
+        return Band(skewed(padded, rows), 1 - self.stop)
 
-    def row_products(self, other: "Band") -> Array:
+    def spread(self, vector: Inexact[Array, "... rows"]) -> Inexact[Array, "... columns"]:
+        """The product of the transpose of a band of stride 2 with `vector`, in twice its length."""
+        return interleave(*apply_all([phase.transpose() for phase in self.phases()], vector))
+
+    def row_products(self, other: "Band") -> Float[Array, "... rows"]:
         """The diagonal of ``self @ other.T``."""
-        return add_up(self.values * other.keep(self.start, self.stop).values, -2)
+        return (self.values * other.keep(self.start, self.stop).values).sum(-2)
 
     def __add__(self, other: "Band") -> "Band":
         if not (self.taps and other.taps):
             return self if self.taps else other
         start, stop = min(self.start, other.start), max(self.stop, other.stop)
-        return Band(self.keep(start, stop).values + other.keep(start, stop).values, start)
+        return Band(self.keep(start, stop).values + other.keep(start, stop).values, start, self.stride)
 
     def __neg__(self) -> "Band":
-        return Band(-self.values, self.start)
+        return self.holding(-self.values)
 
     def __matmul__(self, other: "Band") -> "Band":
-        return self.times(other, self.start + other.start, self.stop + other.stop - 1)
+        return self.times(other, other.stride * self.start + other.start, other.stride * (self.stop - 1) + other.stop)
 
     def times(self, other: "Band", start: int, stop: int) -> "Band":
-        """The diagonals ``start .. stop - 1`` of the product. It is quickest with the narrower factor first."""
-        left = self.keep(max(self.start, start - other.stop + 1), min(self.stop, stop - other.start))
-        if not (left.taps and other.taps):
-            return self.keep(0, 0)
-        taps, rows, width = left.taps, self.rows, stop - start
-        right = other.keep(start - left.stop + 1, stop - left.start).values
-        if namespace(left.values, right) is not np:
-            padded = window(right, left.start, rows + taps - 1)
-            shifted = (padded[..., taps - 1 - t : taps - 1 - t + width, t : t + rows] for t in range(taps))
-            return Band(sum(left.values[..., t : t + 1, :] * part for t, part in enumerate(shifted)), start)
-        # The same sum for NumPy, without an array for each term, and in pieces that stay in the cache.
-        batch = np.broadcast_shapes(left.values.shape[:-2], right.shape[:-2])
-        out = np.empty((*batch, width, rows), np.result_type(left.values, right))
-        for first in range(0, rows, _CHUNK):
-            piece = slice(first, first + _CHUNK)
-            count = min(_CHUNK, rows - first)
-            padded = window(right, first + left.start, count + taps - 1)
-            views = np.lib.stride_tricks.sliding_window_view(padded, (width, count), axis=(-2, -1))
-            np.einsum("...ti,...ttwi->...wi", left.values[..., piece], views[..., ::-1, :, :, :], out=out[..., piece])
-        return Band(out, start)
+        """The diagonals ``start .. stop - 1`` of the product. At most one of the two has stride 2."""
+        if self.stride == 1:
+            return sum_of_products([self], [other], start, stop)
+        rows = [Band(values, other.start + parity, 2) for parity, values in enumerate(deinterleave(other.values))]
+        return sum_of_products(self.phases(), rows, start, stop)
+
+    def dot(self, other: "Band", start: int, stop: int) -> "Band":
+        """The diagonals ``start .. stop - 1`` of ``self @ other.T``, for two bands of one stride."""
+        columns = self.rows + max(self.stop, 0)
+        return sum_of_products(self.phases(), [phase.transpose(columns) for phase in other.phases()], start, stop)
+
+    def cross(self, other: "Band", reach: int) -> "Band":
+        """The diagonals ``-reach .. reach`` of ``self.T @ other``, for two bands of stride 2, in twice their rows."""
+        rows = [
+            phase.transpose().times(other, p - reach, p + reach + 1).values for p, phase in enumerate(self.phases())
+        ]
+        return Band(interleave(*rows), -reach)
 
     def to_sparse(self, columns: int) -> scipy.sparse.csr_array:
         values = np.asarray(self.values)
         tap, row = np.nonzero(values)
-        column = row + self.start + tap
+        column = self.stride * row + self.start + tap
         inside = (column >= 0) & (column < columns)
         entries = values[tap, row][inside], (row[inside], column[inside])
         return scipy.sparse.csr_array(entries, shape=(self.rows, columns))
+
+
+def sum_of_products(lefts: Sequence[Band], rights: Sequence[Band], start: int, stop: int) -> Band:
+    """The diagonals ``start .. stop - 1`` of the sum of ``left @ right``. Each left factor has stride 1."""
+    stride, used = rights[0].stride, [(a, b) for a, b in zip(lefts, rights, strict=True) if a.taps and b.taps]
+    # Only these taps of the left factors reach the diagonals that are wanted.
+    first = min((max(a.start, -((b.stop - 1 - start) // stride)) for a, b in used), default=0)
+    last = max((min(a.stop - 1, (stop - 1 - b.start) // stride) for a, b in used), default=-1)
+    if last < first:
+        return Band(lefts[0].keep(0, 0).values, start, stride).keep(start, stop)
+    lowest = min(b.start for _, b in used)
+    terms = [(a.keep(first, last + 1).values, b.keep(lowest, b.stop).values) for a, b in used]
+    return Band(shifted_sum(terms, start - stride * first - lowest, first, stride, stop - start), start, stride)
+
+
+def apply_all(bands: Sequence[Band], vector: Inexact[Array, "... columns"]) -> list[Array]:
+    """The products of several bands of one stride with one vector.
+
+    The vector is padded once, and each tap is a plain slice of it: with a pad for each, XLA often stores them all.
+    """
+    stride, used = bands[0].stride, [band for band in bands if band.taps] or bands
+    first = min(band.start for band in used)
+    size = max(band.rows + (band.stop - 1 - first) // stride for band in used)
+    padded = window(vector, first, stride * size)
+    parts = [padded] if stride == 1 else deinterleave(padded)
+    if stride > 1 and sum(band.taps for band in bands) > _STRIDED_TAPS:
+        parts = [kept(part, padded=True) for part in parts]
+
+    def product(band: Band) -> Array:
+        if not band.taps:
+            return 0 * window(vector, 0, band.rows)
+        places = (divmod(band.start - first + t, stride) for t in range(band.taps))
+        terms = (band.values[..., t, :] * window(parts[p], shift, band.rows) for t, (shift, p) in enumerate(places))
+        return sum(terms, start=next(terms))
+
+    return [product(band) for band in bands]

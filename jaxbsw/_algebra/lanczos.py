@@ -1,41 +1,82 @@
 """The largest eigenvalue of a product of two positive semi-definite bands: the square of kappa_2."""
 
-import numpy as np
+from typing import Any
 
-from .backend import Array, constant, divide, namespace, root, scan
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from .arrays import divide, root
+from .backend import Array, Scalar, namespace, relaxed, without_derivative
 from .band import Band
+from .loops import scan
 
 # Even grids converge slowest, as the square of this. Uneven ones have an isolated top and reach rounding.
 _STEPS = 200
 
 
-def largest_eigenvalue(gram: Band, covariance: Band) -> Array:
-    """Lanczos iteration on ``covariance @ gram``, which is symmetric in the inner product of `gram`.
+def largest_eigenvalue(gram: Band, covariance: Band) -> Scalar:
+    """Of ``covariance @ gram``. It has first derivatives, and refuses higher ones."""
+    return _largest(gram, covariance) if namespace(gram, covariance) is np else _differentiable(gram, covariance)
 
-    The recurrence runs twice, for its coefficients and then for the eigenvector, so no basis is stored. The
-    Rayleigh quotient is stationary in that vector, so its derivatives need not pass through the iteration.
+
+def _times(band: Band, vector: Array) -> Array:
+    return (band.values * band.neighbours(vector)).sum(-2)
+
+
+@relaxed
+def _eigenvector(gram: Band, covariance: Band) -> Float[Array, " rows"]:
+    """Lanczos iteration in the inner product of `gram`, in which the product is symmetric.
+
+    The recurrence runs twice, for its coefficients and then for the eigenvector, so no basis is stored.
     """
-    xp = namespace(gram, covariance)
-    metric, noise = constant((gram, covariance))
-    dtype = gram.values.dtype
-    start = xp.asarray(np.random.default_rng(0).standard_normal(gram.rows), dtype) * root(noise.diagonal)
-    start = divide(start, root((start * metric(start)).sum()))
+    xp, dtype = namespace(gram, covariance), gram.values.dtype
+    eps = float(np.finfo(dtype).eps)
+    start = xp.asarray(np.random.default_rng(0).standard_normal(gram.rows), dtype) * root(covariance.diagonal)
+    start = divide(start, root((start * _times(gram, start)).sum()))
 
-    def step(carry: tuple[Array, ...], weight: Array) -> tuple[tuple[Array, ...], tuple[Array, Array]]:
+    def step(carry: tuple[Any, ...], weight: Scalar) -> tuple[tuple[Any, ...], tuple[Scalar, Scalar]]:
         previous, vector, weighted, coupling, total = carry
-        image = noise(weighted)
+        image = _times(covariance, weighted)
         diagonal = (image * weighted).sum()
         image = image - diagonal * vector - coupling * previous
-        weighted = metric(image)
+        weighted = _times(gram, image)
         coupling = root((image * weighted).sum())
         # Once the Krylov space is exhausted, go on with zeros rather than with rounding error.
-        coupling = xp.where(coupling > np.finfo(dtype).eps ** 0.5 * diagonal, coupling, 0)
+        coupling = xp.where(coupling > eps**0.5 * diagonal, coupling, 0)
         scale = divide(1, coupling)
         return (vector, image * scale, weighted * scale, coupling, total + weight * vector), (diagonal, coupling)
 
-    carry = (0 * start, start, metric(start), xp.zeros((), dtype), 0 * start)
+    carry = (0 * start, start, _times(gram, start), xp.zeros((), dtype), 0 * start)
     _, (diagonal, coupling) = scan(step, carry, xp.zeros(min(_STEPS, 2 * gram.rows), dtype))
     tridiagonal = xp.diag(diagonal) + xp.diag(coupling[:-1], 1) + xp.diag(coupling[:-1], -1)
-    (*_, vector), _ = scan(step, carry, xp.linalg.eigh(xp.nan_to_num(tridiagonal))[1][:, -1])
-    weighted = gram(vector)
-    return (weighted * covariance(weighted)).sum() / (weighted * vector).sum()
+    values, vectors = xp.linalg.eigh(xp.nan_to_num(tridiagonal))
+    # Rounding makes the iteration find the top value several times, and one copy alone may stand for a vector of
+    # nearly no length. The part of the start that lies in all of them together is sound.
+    near_top = xp.exp((divide(values, values[-1]) - 1) / eps ** (2 / 3))
+    return scan(step, carry, (vectors * vectors[0] * near_top).sum(1))[0][-1]
+
+
+@relaxed
+def _quotient(gram: Band, covariance: Band, vector: Array) -> Scalar:
+    weighted = _times(gram, vector)
+    return (weighted * _times(covariance, weighted)).sum() / (weighted * vector).sum()
+
+
+def _largest(gram: Band, covariance: Band) -> Scalar:
+    return _quotient(gram, covariance, _eigenvector(gram, covariance))
+
+
+_differentiable = jax.custom_jvp(_largest)
+_fixed_eigenvector = without_derivative(
+    _eigenvector,
+    "kappa_2 has first derivatives only: the second would need every eigenvector, and is infinite where the two "
+    "largest values cross. Use norm='fro', or take differences of the gradient.",
+)
+
+
+@_differentiable.defjvp
+def _slope(primals: tuple[Band, Band], tangents: tuple[Band, Band]) -> tuple[Any, Any]:
+    """The quotient is stationary in the eigenvector, so first derivatives need not pass through the iteration."""
+    vector = _fixed_eigenvector(*primals)
+    return jax.jvp(lambda *bands: _quotient(bands[0], bands[1], vector), primals, tangents)

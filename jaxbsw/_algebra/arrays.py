@@ -1,0 +1,115 @@
+"""The array operations that NumPy and JAX spell differently, or that need care for their gradients."""
+
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Inexact, Int, Shaped
+
+from .backend import Array, Scalar, namespace
+
+T = TypeVar("T")
+
+
+def window(array: Array, start: int, size: int, axis: int = -1) -> Array:
+    """Entries ``start .. start + size - 1`` along `axis`, with zeros where that leaves the array."""
+    axis %= array.ndim
+    length = array.shape[axis]
+    if start == 0 and size == length:
+        return array
+    inside = start >= 0 and start + size <= length
+    if not isinstance(array, np.ndarray):
+        if inside:
+            return lax.slice_in_dim(array, start, start + size, axis=axis)
+        padding = [(0, 0, 0)] * array.ndim
+        start = min(max(start, -size), length)
+        padding[axis] = (-start, start + size - length, 0)
+        return lax.pad(array, np.zeros((), array.dtype), padding)
+    before = (slice(None),) * axis
+    if inside:
+        return array[(*before, slice(start, start + size))]
+    out = np.zeros((*array.shape[:axis], size, *array.shape[axis + 1 :]), array.dtype)
+    low, high = max(start, 0), min(start + size, length)
+    if low < high:
+        out[(*before, slice(low - start, high - start))] = array[(*before, slice(low, high))]
+    return out
+
+
+def skewed(array: Shaped[Array, "*batch taps columns"], size: int) -> Shaped[Array, "*batch taps size"]:
+    """Row t from its entry t on."""
+    *batch, taps, columns = array.shape
+    if isinstance(array, np.ndarray):
+        *outer, down, across = array.strides
+        return np.lib.stride_tricks.as_strided(
+            array, (*batch, taps, size), (*outer, down + across, across), False, False
+        )
+    flat = window(array.reshape(*batch, taps * columns), 0, taps * (columns + 1))
+    return window(flat.reshape(*batch, taps, columns + 1), 0, size)
+
+
+def interleave(even: Shaped[Array, "*batch half"], odd: Shaped[Array, "*batch half"]) -> Shaped[Array, "*batch 2*half"]:
+    return namespace(even, odd).stack([even, odd], axis=-1).reshape(*even.shape[:-1], 2 * even.shape[-1])
+
+
+def deinterleave(array: Shaped[Array, "*batch size"]) -> list[Shaped[Array, "*batch half"]]:
+    """The even and the odd entries, both of one length."""
+    half = (array.shape[-1] + 1) // 2
+    paired = window(array, 0, 2 * half).reshape(*array.shape[:-1], half, 2)
+    return [paired[..., 0], paired[..., 1]]
+
+
+def divide(top: Scalar, bottom: Scalar) -> Any:
+    """`top / bottom`, and 0 where `bottom` is 0, with finite gradients."""
+    xp = namespace(top, bottom)
+    zero = bottom == 0
+    return xp.where(zero, 0, top / xp.where(zero, 1, bottom))
+
+
+def root(square: Scalar) -> Any:
+    """The square root, and 0 where rounding or padding left `square` at or below 0, with finite gradients."""
+    xp = namespace(square)
+    flat = square <= 0
+    return xp.where(flat, 0, xp.sqrt(xp.where(flat, 1, square)))
+
+
+def constant(tree: T) -> T:
+    """Keep gradients out of `tree`."""
+    return lax.stop_gradient(tree) if namespace(tree) is jnp else tree
+
+
+def kept(array: Array, padded: bool = False) -> Array:
+    """Make XLA compute `array` once, not again in each of its consumers.
+
+    JAX 0.10 to 0.12 fuse across a barrier on the CPU, but never duplicate a pad. `padded` hides one behind the
+    barrier, which is free unless `array` is also an output.
+    """
+    if isinstance(array, np.ndarray):
+        return np.ascontiguousarray(array)
+    size = array.shape[-1]
+    return window(lax.optimization_barrier(window(array, 0, size + padded)), 0, size)
+
+
+def poison(tree: T, valid: Scalar) -> T:
+    """NaN in every float leaf unless `valid`: the only way to refuse values under `jit`."""
+    xp = namespace(tree, valid)
+    taint = xp.where(valid, 0.0, np.nan)
+
+    def tainted(leaf: Array) -> Array:
+        # Added, since XLA turns a product with a mask into a selection, which would let its zeros through.
+        return leaf + taint.astype(xp.asarray(leaf).dtype) if leaf.dtype.kind in "fc" else leaf
+
+    return jax.tree.map(tainted, tree)
+
+
+def segment_sum(
+    values: Inexact[Array, "*batch points"], segments: Int[Array, " points"], count: int
+) -> Inexact[Array, "*batch count"]:
+    """Add up the entries of the last axis that share a segment number."""
+    shape = (*values.shape[:-1], count)
+    if namespace(values, segments) is jnp:
+        return jnp.zeros_like(values, shape=shape).at[..., segments].add(values)
+    sums = np.zeros(shape, values.dtype)
+    np.add.at(sums.T, segments, values.T)
+    return sums
