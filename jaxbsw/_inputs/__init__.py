@@ -1,0 +1,1 @@
+"""Read what users pass, for every public function: containers, units, dates, labels and options."""

@@ -1,0 +1,103 @@
+"""Take the array, the mask and the unit out of whatever holds them. Foreign types are recognised, not imported."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .units import convert, package_of
+
+_PLAIN = {bool, int, float, complex, str, np.float32, np.float64, np.int64, np.datetime64, np.ndarray, type(None)}
+
+
+class Contents(NamedTuple):
+    """`array` has the machine's byte order. Where `mask` is true it holds anything. `kind` names a calendar."""
+
+    array: np.ndarray
+    mask: np.ndarray | None = None
+    unit: Any = None
+    kind: str | None = None
+
+
+def unwrap(values: Any, name: str) -> Contents:
+    if isinstance(values, Contents):
+        return values
+    if isinstance(values, list | tuple):
+        return _from_sequence(values, name)
+    packages = set() if type(values) is np.ndarray else package_of(values)
+    if "xarray" in packages:
+        if not hasattr(values, "data"):
+            raise ValueError(f"{name} is a whole xarray Dataset. Pick one of its variables.")
+        return unwrap(values.data, name)
+    if "pint" in packages:
+        return unwrap(values.magnitude, name)._replace(unit=values.units)
+    if "astropy" in packages:
+        return _from_astropy(values, name)
+    if "pandas" in packages and hasattr(values, "isna"):
+        return _from_pandas(values, name)
+    array = np.asarray(values)
+    if not array.dtype.isnative:
+        array = array.astype(array.dtype.newbyteorder("="))
+    return Contents(array, np.ma.getmaskarray(values) if np.ma.is_masked(values) else None)
+
+
+def _from_sequence(items: list[Any] | tuple[Any, ...], name: str) -> Contents:
+    kinds = set(map(type, items))
+    wrapped = (hasattr(kind, "shape") and not issubclass(kind, np.generic) for kind in kinds - _PLAIN)
+    try:
+        if not (any(wrapped) or kinds & {list, tuple}):
+            return unwrap(np.asarray(items, object if str in kinds or np.datetime64 in kinds else None), name)
+        parts = [unwrap(item, name) for item in items]
+        unit = next((part.unit for part in parts if part.unit is not None), None)
+        arrays = [convert(part.array, part.unit, unit, name) for part in parts]
+        array = np.stack(arrays) if len({a.dtype.kind in "mM" for a in arrays}) == 1 else np.array(items, object)
+    except ValueError as error:
+        if "shape" not in str(error):
+            raise
+        raise ValueError(f"{name} has rows of different lengths. To batch series, pad them with NaN.") from None
+    if unit is not None and any(part.unit is None and (part.array == part.array).any() for part in parts):
+        raise ValueError(f"Some entries of {name} have a unit and some have none. Give a unit to all or to none.")
+    if all(part.mask is None for part in parts):
+        return Contents(array, None, unit)
+    masks = [np.zeros(part.array.shape, bool) if part.mask is None else part.mask for part in parts]
+    return Contents(array, np.stack(masks), unit)
+
+
+def _from_pandas(values: Any, name: str) -> Contents:
+    dtype = getattr(values, "dtype", None)
+    if getattr(dtype, "tz", None) is not None:
+        return Contents(np.asarray(values, f"datetime64[{values.dtype.unit}]"))
+    if str(dtype).startswith("period"):
+        return _from_pandas(getattr(values, "dt", values).to_timestamp(), name)
+    if str(dtype).startswith("pint"):
+        return unwrap(getattr(values, "array", values).quantity, name)
+    array = np.asarray(values)
+    if array.dtype != object:
+        return unwrap(array, name)
+    missing = np.asarray(values.isna())
+    return Contents(np.where(missing, np.array(None), array), missing if missing.any() else None)
+
+
+def _from_astropy(values: Any, name: str) -> Contents:
+    mask = getattr(values, "mask", None)
+    if hasattr(values, "colnames"):
+        raise ValueError(f"{name} is a whole astropy Table. Pick one of its columns.")
+    if hasattr(values, "jd1"):
+        array, unit = _from_time(getattr(values, "unmasked", values)), None
+    else:
+        bare = values.data if hasattr(values, "uncertainty") else getattr(values, "unmasked", values)
+        array, unit = unwrap(np.asarray(bare), name).array, getattr(values, "unit", None)
+    return Contents(array, np.broadcast_to(np.asarray(mask, bool), array.shape) if np.any(mask) else None, unit)
+
+
+def _from_time(time: Any) -> np.ndarray:
+    """A `Time` as UTC, or a `TimeDelta`, in nanoseconds if those hold it."""
+    if not hasattr(type(time), "sidereal_time"):
+        days, fraction = np.asarray(time.jd1), np.asarray(time.jd2)
+        whole, seconds = np.floor(days).astype("timedelta64[D]"), (days % 1 + fraction) * 86400
+    else:
+        parts = (time if time.scale == "local" else time.utc).ymdhms
+        year, month, day, hour, minute = (np.asarray(parts[field], np.int64) for field in parts.dtype.names[:5])
+        whole = (12 * (year - 1970) + month - 1).astype("datetime64[M]").astype("datetime64[D]") + (day - 1)
+        seconds = 3600 * hour + 60 * minute + np.asarray(parts["second"])
+    unit, ticks = ("ns", 1e9) if np.all(abs(whole.astype(np.int64)) < 106_000) else ("us", 1e6)
+    return np.asarray(whole + np.round(seconds * ticks).astype(f"timedelta64[{unit}]"))

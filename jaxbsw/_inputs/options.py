@@ -1,0 +1,44 @@
+"""Options that are no arrays, and their limits."""
+
+import operator
+from collections.abc import Sequence
+from typing import Any
+
+from .._algebra.backend import is_traced
+
+MAX_ORDER = 16
+MAX_BANDWIDTH = 32
+MAX_MOMENTS = 16
+MAX_WIDTH = 1024
+MAX_BLOCK = 32
+
+
+class DesignWarning(UserWarning):
+    """A wavelet works, but amplifies noise or rounding error more than its user is likely to expect."""
+
+
+def integer(value: Any, name: str, low: int, high: int | None = None) -> int:
+    try:
+        number = operator.index(value)
+    except TypeError:
+        number = None
+    if number is None or isinstance(value, bool):
+        hint = " It fixes array shapes, so under jit it must be static." if is_traced(value) else ""
+        raise ValueError(f"{name} must be an integer, not {value!r}.{hint}")
+    if number < low or (high is not None and number > high):
+        allowed = f"at least {low}" if high is None else f"between {low} and {high}"
+        raise ValueError(f"{name} must be {allowed}, not {number}.")
+    return number
+
+
+def choice(value: Any, name: str, options: Sequence[Any]) -> None:
+    if not any(isinstance(value, type(option)) and value == option for option in options):
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, not {value!r}.")
+
+
+def check_order(order: Any, family: Any = "bspline") -> int:
+    order = integer(order, "order (the degree plus one)", 1, MAX_ORDER)
+    choice(family, "family", ("bspline", "interpolating"))
+    if family == "interpolating" and order % 2:
+        raise ValueError(f"The interpolating family needs an even order, not {order}. Use {order + 1}.")
+    return order

@@ -1,0 +1,53 @@
+"""The units of astropy and pint, used through their own methods so that neither is imported."""
+
+from typing import Any
+
+import numpy as np
+
+
+def package_of(item: Any) -> set[str]:
+    """The packages that define the class of `item` and its bases."""
+    return {cls.__module__.partition(".")[0] for cls in type(item).__mro__}
+
+
+def attach(array: Any, unit: Any) -> Any:
+    if unit is None:
+        return array
+    return type(1 * unit)(array, unit) if "pint" in package_of(unit) else array << unit
+
+
+def convert(array: np.ndarray, unit: Any, target: Any, name: str, difference: bool = False) -> np.ndarray:
+    """From `unit` to `target`, which may be a unit's name. Plain numbers are taken to be in `target` already.
+
+    A `difference`, such as an error bar, ignores the zero of a scale of temperatures or magnitudes.
+    """
+    if unit is None or unit is target:
+        return array
+    if target is None:
+        if not str(unit).replace("dimensionless", ""):
+            return array
+        raise ValueError(
+            f"{name} is in {unit}, but what it goes with has no unit, so it cannot be converted. Give a unit to "
+            "both or to neither."
+        )
+    try:
+        if difference and hasattr(target, "function_unit"):  # astropy's magnitudes and decibels
+            unit, target = getattr(unit, "function_unit", unit), target.function_unit
+        if not difference:
+            return _converted(array, unit, target)
+        zero = _converted(np.zeros(()), unit, target)
+        if not np.isfinite(zero) or hasattr(unit, "function_unit"):
+            raise ValueError("one of the scales is logarithmic")
+        return array * (_converted(np.ones(()), unit, target) - zero)
+    except (TypeError, ValueError, AttributeError) as error:
+        if difference and "pint" in package_of(unit) and str(unit).startswith("delta_"):
+            return convert(array, unit, (attach(1, target) - attach(0, target)).units, name)
+        raise ValueError(
+            f"{name} is in {unit}, which does not convert to {target} ({error}). Convert it first."
+        ) from None
+
+
+def _converted(array: np.ndarray, unit: Any, target: Any) -> np.ndarray:
+    if "pint" in package_of(unit):
+        return np.asarray(attach(array, unit).to(target).magnitude)
+    return np.asarray(unit.to(target, array))
