@@ -20,36 +20,41 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._algebra.backend import Array, cast, compiled, host_or_traced, poison, window
+from ._algebra.arrays import deinterleave, interleave, poison, window
+from ._algebra.backend import Array, Scalar, cast, compiled, host_or_traced
 from ._algebra.band import Band
-from ._algebra.polyphase import Layout
-from ._checks import as_coefficients, as_data, as_grid, check_order, is_increasing
-from ._schemes.factorization import Factorization, factorize
-from ._schemes.families import bspline_scheme
-from ._schemes.grid import coarsen, coefficient_grid, level_frames, level_grid, margin
-from ._schemes.steps import Scheme, run
+from ._inputs.numbers import as_coefficients, as_data, as_parts
+from ._inputs.options import check_order
+from ._inputs.positions import as_grid, is_increasing
+from ._lifting.factorization import Factorization, factorize
+from ._lifting.families import bspline_steps, knots_needed
+from ._lifting.steps import run
+from ._splines.grid import coarsen, coefficient_grid, level_grid, margin
 
 __all__ = ["Factorization", "coarse_knots", "factorize", "forward", "inverse", "update"]
 
 
 def coarse_knots(knots: ArrayLike) -> Any:
     """The knots one level down: the even ones and the last. Concrete knots give float64 NumPy."""
-    grid, last = as_grid(knots, "knots", 3)
-    return poison(grid[np.minimum(2 * np.arange(coarsen(len(grid))), last)], is_increasing(grid, last))
+    grid, last, origin = as_grid(knots, "knots", 3)
+    return poison(origin.added_to(grid)[np.minimum(2 * np.arange(coarsen(len(grid))), last)], is_increasing(grid, last))
 
 
 def forward(knots: ArrayLike, coeffs: ArrayLike, order: int = 4) -> tuple[jax.Array, jax.Array]:
     """Split spline coefficients into those on the coarse knots and a detail for each removed knot."""
-    layout, scheme, valid = _scheme(*as_grid(knots, "knots", 3), order=check_order(order))
-    return _forward(layout, scheme, valid, as_coefficients(coeffs, "coeffs", layout.fine))
+    (grid, last, _), order = as_grid(knots, "knots", 3), check_order(order)
+    fine = as_coefficients(coeffs, "coeffs", len(grid) + order - 2)
+    return _forward(*_steps(grid, last, order=order, back=False), fine, order=order)
 
 
 def inverse(knots: ArrayLike, coarse: ArrayLike, details: ArrayLike, order: int = 4) -> jax.Array:
     """Undo `forward`, given the same fine `knots`. With zero details this is knot insertion."""
-    layout, scheme, valid = _scheme(*as_grid(knots, "knots", 3), order=check_order(order))
-    parts = (as_coefficients(coarse, "coarse", layout.pairs), as_coefficients(details, "details", layout.details))
-    _check_batches(*parts)
-    return _inverse(layout, scheme, valid, *parts)
+    (grid, last, _), order = as_grid(knots, "knots", 3), check_order(order)
+    low, high = as_parts({"coarse": coarse, "details": details})
+    low = as_coefficients(low, "coarse", coarsen(len(grid)) + order - 2)
+    high = as_coefficients(high, "details", (len(grid) - 1) // 2)
+    _check_batches(low, high)
+    return _inverse(*_steps(grid, last, order=order, back=True), low, high, order=order)
 
 
 def update(coarse: ArrayLike, details: ArrayLike, columns: ArrayLike, order: int = 4) -> jax.Array:
@@ -59,7 +64,7 @@ def update(coarse: ArrayLike, details: ArrayLike, columns: ArrayLike, order: int
     ``k + (order - 1) // 2 - (bandwidth - 1) // 2``, and those beyond an end are ignored.
     """
     order = check_order(order)
-    low, high, entries = as_data(coarse, "coarse"), as_data(details, "details"), as_data(columns, "columns")
+    (low, high), entries = as_parts({"coarse": coarse, "details": details}), as_data(columns, "columns")
     _check_batches(low, high)
     if not high.ndim or not low.ndim or low.shape[-1] - high.shape[-1] - order not in (-1, 0):
         raise ValueError(f"Shapes {low.shape} and {high.shape} are not what forward returns at order {order}.")
@@ -75,28 +80,30 @@ def _check_batches(coarse: Array, details: Array) -> None:
         )
 
 
-@host_or_traced("order")
-def _scheme(knots: Array, last: Array, order: int) -> tuple[Layout, Scheme, Array]:
-    layout, spacing = level_frames(len(knots), order, 1, True)[0]
-    grid = level_grid(coefficient_grid(knots, last, order), 1, layout, spacing)
-    return (layout, bspline_scheme(grid, odd_start=False, odd_end=len(knots) % 2 == 0), is_increasing(knots, last))
+@host_or_traced("order", "back")
+def _steps(knots: Array, last: Scalar, order: int, back: bool) -> tuple[list[Band], Scalar]:
+    finest, pairs = coefficient_grid(knots, last, order), coarsen(len(knots)) + order - 2
+    grid = level_grid(finest, pairs, 1, knots_needed("bspline", order))
+    return bspline_steps(grid, odd_start=False, odd_end=len(knots) % 2 == 0)[back], is_increasing(knots, last)
 
 
-@compiled
-def _forward(layout: Layout, scheme: Scheme, valid: Array, coeffs: Array) -> tuple[Array, Array]:
-    coarse, details = run(cast(scheme.forward, coeffs.real.dtype), *layout.split(coeffs))
-    return poison((coarse, window(details, layout.margin, layout.details)), valid)
+def _run_forward(steps: list[Band], valid: Scalar, coeffs: Array, order: int) -> Any:
+    slots = deinterleave(window(coeffs, -margin(order), 2 * steps[0].rows))
+    coarse, details = run(cast(steps, coeffs.real.dtype), slots)
+    return poison((coarse, window(details, margin(order), (coeffs.shape[-1] - order + 1) // 2)), valid)
 
 
-@compiled
-def _inverse(layout: Layout, scheme: Scheme, valid: Array, coarse: Array, details: Array) -> Array:
-    coarse, details = cast((coarse, window(details, -layout.margin, layout.pairs)), jnp.result_type(coarse, details))
-    return poison(layout.merge(*run(cast(scheme.inverse, coarse.real.dtype), coarse, details)), valid)
+def _run_back(steps: list[Band], valid: Scalar, coarse: Array, details: Array, order: int) -> Any:
+    size, dtype = coarse.shape[-1] + details.shape[-1], jnp.result_type(coarse, details)
+    slots = coarse.astype(dtype), window(details, -margin(order), coarse.shape[-1]).astype(dtype)
+    return poison(window(interleave(*run(cast(steps, jnp.finfo(dtype).dtype), slots)), margin(order), size), valid)
 
 
-def _add_update(coarse: Array, details: Array, columns: Array, order: int) -> Array:
+def _add_update(coarse: Array, details: Array, columns: Array, order: int) -> Any:
     transposed = Band(columns.T.astype(details.real.dtype), margin(order) - (columns.shape[1] - 1) // 2)
     return coarse + transposed.transpose(coarse.shape[-1])(details)
 
 
 _update = compiled(_add_update, ["order"])
+_forward = compiled(_run_forward, ["order"])
+_inverse = compiled(_run_back, ["order"])

@@ -11,10 +11,13 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._algebra.backend import Array, compiled, host_or_traced, is_traced, namespace, poison, to_device
-from ._checks import as_coefficients, as_grid, as_positions, check_order, integer, is_increasing
-from ._schemes.basis import basis_values, local_moments, local_powers
-from ._schemes.grid import coefficient_grid
+from ._algebra.arrays import poison
+from ._algebra.backend import Array, Scalar, compiled, host_or_traced, is_traced, namespace, to_device
+from ._inputs.numbers import as_coefficients
+from ._inputs.options import check_order, integer
+from ._inputs.positions import Origin, as_grid, is_increasing
+from ._splines.basis import basis_values, local_moments, local_powers
+from ._splines.grid import coefficient_grid
 
 __all__ = ["evaluate", "knot_vector", "moments", "power_coefficients"]
 
@@ -22,8 +25,10 @@ __all__ = ["evaluate", "knot_vector", "moments", "power_coefficients"]
 def knot_vector(knots: ArrayLike, order: int = 4) -> Any:
     """SciPy's ``t``: the knots, with each end standing `order` times. Concrete knots give float64 NumPy."""
     order = check_order(order)
-    grid, last = as_grid(knots, "knots", 2)
-    return poison(grid[np.clip(np.arange(1 - order, len(grid) + order - 1), 0, last)], is_increasing(grid, last))
+    grid, last, origin = as_grid(knots, "knots", 2)
+    return poison(
+        origin.added_to(grid)[np.clip(np.arange(1 - order, len(grid) + order - 1), 0, last)], is_increasing(grid, last)
+    )
 
 
 def evaluate(knots: ArrayLike, coeffs: ArrayLike, x: ArrayLike, order: int = 4, *, derivative: int = 0) -> jax.Array:
@@ -39,13 +44,14 @@ def evaluate(knots: ArrayLike, coeffs: ArrayLike, x: ArrayLike, order: int = 4, 
         6.0000
     """
     order, derivative = check_order(order), integer(derivative, "derivative", 0)
-    grid, last = as_grid(knots, "knots", 2)
-    coeffs, points = as_coefficients(coeffs, "coeffs", len(grid) + order - 2), as_positions(x, "x")
-    return _combine(coeffs, *_values(grid, last, points, order=order, derivative=derivative))
+    grid, last, origin = as_grid(knots, "knots", 2)
+    coeffs, points = as_coefficients(coeffs, "coeffs", len(grid) + order - 2), origin.locate(x, lenient=True)
+    found = _combine(coeffs, *_values(grid, last, points.ravel(), order=order, derivative=derivative))
+    return found.reshape(coeffs.shape[:-1] + points.shape)
 
 
 @host_or_traced("order", "derivative")
-def _values(knots: Array, last: Array, x: Array, order: int, derivative: int) -> tuple[Array, Array]:
+def _values(knots: Array, last: Scalar, x: Array, order: int, derivative: int) -> tuple[Array, Array]:
     xp = namespace(knots, x)
     interval = xp.clip(xp.searchsorted(knots, x, side="right") - 1, 0, last - 1)
     values = basis_values(knots, last, interval, x, order, derivative)
@@ -53,7 +59,7 @@ def _values(knots: Array, last: Array, x: Array, order: int, derivative: int) ->
 
 
 @compiled
-def _combine(coeffs: Array, values: Array, interval: Array) -> Array:
+def _combine(coeffs: Array, values: Array, interval: Array) -> Any:
     values = values.astype(coeffs.real.dtype)
     return sum(coeffs[..., interval + t] * value for t, value in enumerate(values))
 
@@ -65,12 +71,12 @@ def moments(knots: ArrayLike, order: int = 4, *, count: int = 1, center: Any = 0
     point lose their digits.
     """
     order, count = check_order(order), integer(count, "count", 1)
-    grid, last = as_grid(knots, "knots", 2)
-    return to_device(_moments(grid, last, _as_center(center, len(grid) + order - 2), order=order, count=count))
+    grid, last, origin = as_grid(knots, "knots", 2)
+    return to_device(_moments(grid, last, _as_center(center, origin, len(grid) + order - 2), order=order, count=count))
 
 
 @host_or_traced("order", "count")
-def _moments(knots: Array, last: Array, center: Array, order: int, count: int) -> Array:
+def _moments(knots: Array, last: Scalar, center: Scalar, order: int, count: int) -> Any:
     values = local_moments(coefficient_grid(knots, last, order), count, center, 1)
     return poison(values, is_increasing(knots, last))
 
@@ -78,17 +84,17 @@ def _moments(knots: Array, last: Array, center: Array, order: int, count: int) -
 def power_coefficients(knots: ArrayLike, order: int = 4, *, center: Any = 0.0) -> jax.Array:
     """The spline coefficients of ``(x - center) ** q``, in row q, for q below `order`."""
     order = check_order(order)
-    grid, last = as_grid(knots, "knots", 2)
-    return to_device(_powers(grid, last, _as_center(center, len(grid) + order - 2), order=order))
+    grid, last, origin = as_grid(knots, "knots", 2)
+    return to_device(_powers(grid, last, _as_center(center, origin, len(grid) + order - 2), order=order))
 
 
 @host_or_traced("order")
-def _powers(knots: Array, last: Array, center: Array, order: int) -> Array:
+def _powers(knots: Array, last: Scalar, center: Scalar, order: int) -> Any:
     return poison(local_powers(coefficient_grid(knots, last, order), center, 1), is_increasing(knots, last))
 
 
-def _as_center(center: Any, size: int) -> Array:
-    points = as_positions(center, "center")
+def _as_center(center: Any, origin: Origin, size: int) -> Scalar:
+    points = origin.locate(center, "center", lenient=True)
     if points.shape not in ((), (size,)):
         raise ValueError(f"center must be one number, or {size}: one for each B-spline. Got shape {points.shape}.")
     # A Python number must not raise the precision of traced knots.

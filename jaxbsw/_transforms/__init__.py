@@ -1,1 +1,1 @@
-"""A wavelet as data, and applying, exporting and storing it."""
+"""The public transforms: they check their input, and choose between the kernel and pure JAX."""

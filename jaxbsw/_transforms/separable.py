@@ -9,13 +9,14 @@ import jax.numpy as jnp
 from numpy.typing import ArrayLike
 
 from .._algebra.backend import Array, compiled
-from .._checks import as_data, axis_of
-from .cascade import Cascade
-from .transform import check_data
-from .wavelet import Wavelet, check_wavelet
+from .._inputs.labels import axis_of
+from .._inputs.numbers import as_data, as_parts
+from .._wavelet.transform import Transform
+from .._wavelet.wavelet import Wavelet, check_wavelet
+from .one_axis import check_data, transform_for
 
 
-def wavedecn(data: ArrayLike, wavelets: Sequence[Wavelet], axes: Sequence[int] | None = None) -> list[Any]:
+def wavedecn(data: ArrayLike, wavelets: Sequence[Wavelet], axes: Sequence[int | str] | None = None) -> list[Any]:
     """Decompose an image or a volume, with one decimated wavelet for each of `axes`: by default the last ones.
 
     As in PyWavelets, the result is the coarse array and then a dict for each level, coarsest first. Its keys
@@ -27,93 +28,97 @@ def wavedecn(data: ArrayLike, wavelets: Sequence[Wavelet], axes: Sequence[int] |
         >>> sorted(jaxbsw.wavedecn(np.ones((20, 30)), [rows, columns])[1])
         ['ad', 'da', 'dd']
     """
-    data = as_data(data, "data")
-    cascades, axes = _check(wavelets, axes, data.ndim, "wavedecn")
-    for w, axis in zip(wavelets, axes, strict=True):
-        check_data(data, w, axis)
-    return _decompose(cascades, data, axes=axes)
+    array = as_data(data, "data")
+    transforms, places = _check(wavelets, axes, data, array, "wavedecn")
+    for w, axis in zip(wavelets, places, strict=True):
+        check_data(data, array, w, axis, "axes")
+    return _decompose(transforms, array, axes=places)
 
 
 def waverecn(coeffs: Sequence[Any], wavelets: Sequence[Wavelet], axes: Sequence[int] | None = None) -> jax.Array:
     """The inverse of `wavedecn`."""
     if not isinstance(coeffs, list | tuple) or not coeffs:
         raise ValueError("coeffs must be the list that wavedecn returned.")
-    parts = [
-        {key: as_data(array, f"coeffs[{i}][{key!r}]") for key, array in part.items()}
-        if isinstance(part, dict)
-        else as_data(part, f"coeffs[{i}]")
-        for i, part in enumerate(coeffs)
-    ]
+    named = [part if isinstance(part, dict) else {None: part} for part in coeffs]
+    names = (
+        (f"coeffs[{i}]" + f"[{key!r}]" * (key is not None), a)
+        for i, part in enumerate(named)
+        for key, a in part.items()
+    )
+    arrays = iter(as_parts(dict(names)))
+    parts = [{key: next(arrays) for key in part} if isinstance(part, dict) else next(arrays) for part in coeffs]
     coarse = as_data(coeffs[0], "coeffs[0]")
-    cascades, axes = _check(wavelets, axes, coarse.ndim, "waverecn")
+    transforms, axes = _check(wavelets, axes, coeffs[0], coarse, "waverecn")
     shape = [wavelets[axes.index(axis)].size if axis in axes else size for axis, size in enumerate(coarse.shape)]
-    template = _decompose.eval_shape(cascades, jax.ShapeDtypeStruct(shape, jnp.float32), axes=axes)  # type: ignore[attr-defined]
+    template = _decompose.eval_shape(transforms, jax.ShapeDtypeStruct(shape, jnp.float32), axes=axes)  # type: ignore[attr-defined]
     found, expected = (jax.tree.map(lambda array: array.shape, tree) for tree in (parts, template))
     if found != expected:
         raise ValueError(
             f"coeffs has the shapes {found}, but should have {expected}. Use the wavelets and the axes that "
             "made the coefficients. To leave a part out, fill it with zeros."
         )
-    return _reconstruct(cascades, parts, axes=axes)
+    return _reconstruct(transforms, parts, axes=axes)
 
 
 def _check(
-    wavelets: Sequence[Wavelet], axes: Sequence[int] | None, ndim: int, caller: str
-) -> tuple[list[Cascade], tuple[int, ...]]:
+    wavelets: Sequence[Wavelet], axes: Sequence[int | str] | None, given: Any, data: Array, caller: str
+) -> tuple[list[Transform], tuple[int, ...]]:
+    ndim = data.ndim
     if not isinstance(wavelets, list | tuple) or not 1 <= len(wavelets) <= ndim:
         raise ValueError(f"wavelets must be a list with one wavelet for each transformed axis: 1 to {ndim} here.")
     for w in wavelets:
         check_wavelet(w, caller, decimated=True)
     if len(depths := {w.levels for w in wavelets}) > 1:
         raise ValueError(f"The wavelets have different numbers of levels. Design all with levels={min(depths)}.")
-    axes = tuple(axis_of(axis, ndim) for axis in (range(-len(wavelets), 0) if axes is None else axes))
-    if not len(set(axes)) == len(axes) == len(wavelets):
+    places = tuple(axis_of(axis, ndim, given, "axes") for axis in (range(-len(wavelets), 0) if axes is None else axes))
+    if not len(set(places)) == len(places) == len(wavelets):
         raise ValueError(f"axes must name {len(wavelets)} different axes, one for each wavelet, not {axes}.")
-    return [Cascade.of(w) for w in wavelets], axes
+    return [transform_for(w, data.dtype) for w in wavelets], places
 
 
 def _on_each_axis(
-    method: Callable[[Cascade, Array], Array], cascades: list[Cascade], array: Array, axes: tuple[int, ...]
+    method: Callable[[Transform, Array], Array], transforms: list[Transform], array: Array, axes: tuple[int, ...]
 ) -> Array:
-    for cascade, axis in zip(cascades, axes, strict=True):
-        array = jnp.moveaxis(method(cascade, jnp.moveaxis(array, axis, -1)), -1, axis)
+    for transform, axis in zip(transforms, axes, strict=True):
+        array = jnp.moveaxis(method(transform, jnp.moveaxis(array, axis, -1)), -1, axis)
     return array
 
 
-def _decompose_along(cascades: list[Cascade], data: Array, axes: tuple[int, ...]) -> list[Any]:
-    cascades = [cascade.matching(data) for cascade in cascades]
-    coarse = _on_each_axis(Cascade.prefilter, cascades, data, axes)
+def _decompose_along(transforms: list[Transform], data: Array, axes: tuple[int, ...]) -> list[Any]:
+    transforms = [transform.matching(data) for transform in transforms]
+    coarse = _on_each_axis(Transform.to_spline, transforms, data, axes)
     coeffs: list[Any] = []
-    if any(cascade.takes_samples for cascade in cascades):
-        fitted = _on_each_axis(Cascade.evaluate, cascades, coarse, axes)
-        coeffs.append(_on_each_axis(Cascade.mask, cascades, data, axes) - fitted)
-    for level in range(len(cascades[0].stages)):
+    if any(transform.takes_samples for transform in transforms):
+        taint = sum(transform.taint() for transform in transforms)
+        fitted = _on_each_axis(Transform.evaluate, transforms, coarse, axes)
+        coeffs.append(_on_each_axis(Transform.mask, transforms, data, axes) - fitted + taint)
+    for level in range(transforms[0].levels):
         parts = {"": coarse}
-        for cascade, axis in zip(cascades, axes, strict=True):
+        for transform, axis in zip(transforms, axes, strict=True):
             for key in list(parts):
-                low, high = cascade.stages[level].analyse(jnp.moveaxis(parts.pop(key), axis, -1))
+                low, high = transform.stencils[level].analyse(jnp.moveaxis(parts.pop(key), axis, -1))
                 parts[key + "a"] = jnp.moveaxis(low, -1, axis)
-                parts[key + "d"] = jnp.moveaxis(cascade.by_knot(high, level), -1, axis)
+                parts[key + "d"] = jnp.moveaxis(high, -1, axis)
         coarse = parts.pop("a" * len(axes))
         coeffs.append(parts)
     return [coarse, *reversed(coeffs)]
 
 
-def _reconstruct_along(cascades: list[Cascade], coeffs: list[Any], axes: tuple[int, ...]) -> Array:
+def _reconstruct_along(transforms: list[Transform], coeffs: list[Any], axes: tuple[int, ...]) -> Array:
     dtype = jnp.result_type(*jax.tree.leaves(coeffs))
     coarse, *rest = jax.tree.map(lambda array: array.astype(dtype), coeffs)
-    cascades = [cascade.matching(coarse) for cascade in cascades]
-    for level in reversed(range(len(cascades[0].stages))):
+    transforms = [transform.matching(coarse) for transform in transforms]
+    for level in reversed(range(transforms[0].levels)):
         parts = rest.pop(0) | {"a" * len(axes): coarse}
         for i, axis in reversed(list(enumerate(axes))):
             for key in map("".join, itertools.product("ad", repeat=i)):
                 low, high = (jnp.moveaxis(parts.pop(key + letter), axis, -1) for letter in "ad")
-                stage = cascades[i].stages[level]
-                fine = stage.synthesise(low, cascades[i].by_pair(high, level))[..., : stage.layout.fine]
+                stencil = transforms[i].stencils[level]
+                fine = stencil.synthesise(low, high)[..., : stencil.fine]
                 parts[key] = jnp.moveaxis(fine, -1, axis)
         coarse = parts[""]
-    data = _on_each_axis(Cascade.evaluate, cascades, coarse, axes)
-    return data + _on_each_axis(Cascade.mask, cascades, rest[0], axes) if rest else data
+    data = _on_each_axis(Transform.evaluate, transforms, coarse, axes)
+    return data + _on_each_axis(Transform.mask, transforms, rest[0], axes) if rest else data
 
 
 _decompose = compiled(_decompose_along, ["axes"])

@@ -1,0 +1,1 @@
+"""From knots to a wavelet: its prefilter, its updates and its balance."""

@@ -1,0 +1,84 @@
+"""A last step on each level's details that makes their wavelets nearly orthogonal. docs/method.md derives it."""
+
+import dataclasses
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from .._algebra.arrays import divide, root, skewed, window
+from .._algebra.backend import Array, namespace
+from .._algebra.band import Band
+from .._algebra.symmetric import Matrices, square_roots
+from .._lifting.level import Level
+
+# For balance=True: each size of block, and the gain that it must reach for no larger one to be tried.
+LADDER = ((2, 1.12), (4, 1.15), (8, 1.4), (16, np.inf))
+# The size for traced knots and padded grids, whose structure must not depend on the knots.
+FIXED_BLOCK = 8
+
+
+def balanced(level: Level, covariance: Band, gram: Band, size: int, first: int) -> tuple[Level, Float[Array, ""]]:
+    """Balance the details, which begin at pair `first`, in blocks of `size`. Also return the squared gain.
+
+    `covariance` and `gram` are those of the fine coefficients.
+    """
+    xp, half, live = namespace(level, covariance), size // 2, level.live_details
+    count = -(-(len(live) - first + half) // size) + 1
+    # Two blocks of the first sweep cover one of the second, which begins half a block further on.
+    begin = first - size
+    alive = window(live, begin, (count + 1) * size)
+    noise, overlap = (
+        _double_blocks(rows.dot(rows @ fine, 1 - 2 * size, 2 * size), begin, count, size)
+        for rows, fine in ((level.dual_wavelet, covariance), (level.wavelet, gram))
+    )
+    with jax.default_matmul_precision("highest"):
+        own = [xp.concatenate([m[:, :size, :size], m[-1:, size:, size:]]) for m in (noise, overlap)]
+        mix, unmix = _optimum(own[0], own[1], alive.reshape(-1, size))
+        lift, drop = (_straddling(m, half) for m in (mix, unmix))
+        noise, overlap = lift @ noise @ lift.mT, drop @ overlap @ drop.mT
+        mix, unmix = _optimum(noise, overlap, window(alive, half, count * size).reshape(-1, size))
+        products = ((mix @ noise) * mix).sum(-1) * ((unmix @ overlap) * unmix).sum(-1)
+        bands = tuple(_band(rows, begin, half, len(live)) for rows in (mix @ lift, unmix @ drop))
+    gain = (products.ravel() * window(alive, half, count * size)).sum() * divide(1, live.sum())
+    masked = tuple(band.holding(band.values * live * band.neighbours(live)) for band in bands)
+    return dataclasses.replace(level, balance=(masked[0], masked[1])), xp.asarray(gain)
+
+
+def _double_blocks(band: Band, begin: int, count: int, size: int) -> Float[Array, "blocks twice twice"]:
+    """The dense squares of ``2 * size`` rows that start at ``begin``, ``begin + size`` and so on."""
+    xp = namespace(band)
+    rows = window(band.keep(1 - 2 * size, 2 * size).values, begin, (count + 1) * size).T.reshape(count + 1, size, -1)
+    both = xp.concatenate([rows[:-1], rows[1:]], axis=1)
+    return xp.flip(skewed(xp.flip(both, 1), 2 * size), 1)
+
+
+def _straddling(blocks: Matrices, half: int) -> Float[Array, "gaps size twice"]:
+    """The rows of a block-diagonal matrix that make up each block of the second sweep."""
+    size = blocks.shape[-1]
+    parts = window(blocks[:-1, half:], 0, 2 * size), window(blocks[1:, :half], -size, 2 * size)
+    return namespace(blocks).concatenate(parts, axis=1)
+
+
+def _band(rows: Float[Array, "blocks size twice"], begin: int, half: int, pairs: int) -> Band:
+    size = rows.shape[1]
+    values = skewed(window(rows, 1 - size, 4 * size - 2), 3 * size - 1).reshape(-1, 3 * size - 1).T
+    return Band(window(values, -begin - half, pairs), 1 - size - half)
+
+
+def _optimum(noise: Matrices, overlap: Matrices, live: Float[Array, "blocks size"]) -> tuple[Matrices, Matrices]:
+    """The best mixing of each block, and the transpose of its inverse.
+
+    With the details scaled to variance 1, it is the symmetric M with ``M noise M = M^-1 overlap M^-1``.
+    """
+    xp = namespace(noise, overlap)
+    eye = np.eye(noise.shape[-1], dtype=noise.dtype)
+    variances = xp.diagonal(noise, axis1=1, axis2=2)
+    deviations = xp.where((live > 0) & (variances > 0), root(variances), 1)[:, None]
+    # On bursts both are singular to rounding. The ridge costs some of the gain at most, since any M is invertible.
+    ridge, padding = 1 + 4 * len(eye) * np.finfo(noise.dtype).eps * eye, eye * (live * variances <= 0)[:, None]
+    noise = noise / (deviations * deviations.mT) * ridge + padding
+    overlap = overlap * (deviations * deviations.mT) * ridge + padding
+    half, inverse_half = square_roots(noise)
+    mix, unmix = square_roots(inverse_half @ square_roots(half @ overlap @ half)[0] @ inverse_half)
+    return mix / deviations, unmix * deviations

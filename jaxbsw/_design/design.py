@@ -1,0 +1,234 @@
+"""The public ways to make a wavelet."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._algebra import digits
+from .._algebra.arrays import poison
+from .._algebra.backend import Array, Scalar, cast, compiled, is_traced, namespace
+from .._algebra.band import Band
+from .._algebra.solve import is_positive
+from .._inputs.labels import check_alignment
+from .._inputs.options import check_order, choice
+from .._inputs.positions import Origin, as_grid, is_increasing
+from .._lifting.custom import custom_filters
+from .._wavelet.wavelet import Wavelet, knot_offsets, spline_order
+from .balance import FIXED_BLOCK
+from .construct import Options, construct
+from .finishing import finish, rebalance
+from .options import check_balance, check_levels, check_update, check_width, noise_covariance
+from .prefilter import knot_count, knots_for
+from .review import review
+
+Update = Literal["min_variance", "moments", "none"]
+Family = Literal["bspline", "interpolating"]
+Measure = Literal["dx", "samples"]
+
+
+def design(
+    knots: ArrayLike,
+    order: int = 4,
+    *,
+    levels: int | None = None,
+    bandwidth: int | None = None,
+    moments: int | None = None,
+    update: Update = "min_variance",
+    decimated: bool = True,
+    family: Family = "bspline",
+    measure: Measure = "dx",
+    weights: ArrayLike | None = None,
+    covariance: ArrayLike | None = None,
+    length: ArrayLike | None = None,
+    balance: bool | int = False,
+) -> Wavelet:
+    """Design a wavelet transform for the ``len(knots) + order - 2`` coefficients of a clamped spline.
+
+    For values measured at points, use `design_for_samples`.
+
+    Args:
+        knots: At least 3 increasing numbers or dates. Concrete knots are checked and worked on in float64.
+            Traced knots are worked on in their own dtype, and bad ones give NaN.
+        order: The degree plus one, up to 16.
+        levels: By default, as many as leave about ``2 * order`` knot intervals or more.
+        bandwidth: The entries in each column of the final update, up to 32. By default ``order + 4``.
+        moments: The vanishing moments of each wavelet, up to 16. By default 2, and 1 at order 1.
+        update: ``"min_variance"`` minimises kappa_F level by level. ``"moments"`` is the least update that
+            has the moments: Cohen-Daubechies-Feauveau if `bandwidth` equals `moments`. Here each of the two
+            defaults to the other, or to `order`. ``"none"`` is no update; the two then say what `learn` may do.
+        decimated: False makes a wavelet for `swt`.
+        family: ``"interpolating"`` is Deslauriers-Dubuc, of even order, with one coefficient for each knot.
+        measure: Whether moments are integrals (``"dx"``) or sums over the points (``"samples"``).
+        weights: The inverse variance of the noise in each datum.
+        covariance: Instead of `weights`: the variances, or an array whose entry ``[j, i]`` is the covariance
+            of data i and i + j.
+        length: The number of knots that count, if the rest is padding. It may be traced, so that grids of
+            different lengths share one `jax.vmap`. The default `levels` follows the padded size.
+        balance: Mix each level's details in blocks, so that thresholding them amplifies little noise: see
+            `threshold_gain`. An integer up to 32 is the size of a block. True takes the smallest of 2, 4, 8 and 16
+            that does the job, or 8 for traced or padded grids. The coarse coefficients stay as they are.
+
+    Example:
+        >>> w = jaxbsw.design(np.sort(np.random.default_rng(0).random(1000)), levels=5)
+        >>> [part.shape[0] for part in jaxbsw.wavedec(np.ones(1002), w)]
+        [35, 31, 62, 125, 250, 499]
+    """
+    order = check_order(order, family)
+    band = check_update(update, bandwidth, moments, order)
+    grid = as_grid(knots, "knots", 3, length)
+    levels = check_levels(levels, len(grid[0]), order)
+    options = Options(order, levels, *band, update, family, measure, decimated, length is not None)
+    return _design(*grid, weights, covariance, balance, options, bandwidth is None and moments is None)
+
+
+def design_for_samples(
+    x: ArrayLike,
+    order: int = 4,
+    *,
+    levels: int | None = None,
+    bandwidth: int | None = None,
+    moments: int | None = None,
+    update: Update = "min_variance",
+    decimated: bool = True,
+    family: Family = "bspline",
+    measure: Measure = "samples",
+    weights: ArrayLike | None = None,
+    covariance: ArrayLike | None = None,
+    length: ArrayLike | None = None,
+    prefilter: Literal["local", "interpolate"] = "local",
+    width: int | None = None,
+    balance: bool | int = False,
+) -> Wavelet:
+    """Design a wavelet transform for values measured at the positions `x`, which increase or decrease.
+
+    A prefilter turns the samples into spline coefficients. What that spline misses of the samples is one more
+    array at the end of the coefficient list, so the round trip is exact. Variances and kappa are measured
+    from samples to samples. Data, knots and coefficients follow the order of `x`. The other options are those
+    of `design`.
+
+    Args:
+        prefilter: ``"local"`` is the paper's S_J: as near the identity as reproducing polynomials allows.
+            ``"interpolate"`` gives SciPy's not-a-knot spline, which amplifies noise on uneven grids.
+        width: The samples behind each coefficient. By default ``"local"`` takes ``2 * order + 1``. Where that
+            would amplify noise more than tenfold it takes ``4 * order + 1``, and failing that lowers the
+            degree. ``"interpolate"`` takes ``20 * order + 1``.
+
+    Example:
+        >>> x = np.cumsum(np.random.default_rng(0).random(200) + 0.1)
+        >>> w = jaxbsw.design_for_samples(x)
+        >>> bool(np.allclose(jaxbsw.waverec(jaxbsw.wavedec(np.sin(x), w), w), np.sin(x), atol=1e-5))
+        True
+    """
+    order = check_order(order, family)
+    band = check_update(update, bandwidth, moments, order)
+    finest, interpolate = spline_order(family, order), prefilter == "interpolate"
+    width = check_width(width, prefilter, finest)
+    check_alignment(0, 1, x=x, weights=weights, covariance=covariance)
+    grid = as_grid(x, "x", _minimum_points(finest, prefilter), length, either_way=True)
+    levels = check_levels(levels, knot_count(len(grid[0]), finest, interpolate), order)
+    options = Options(order, levels, *band, update, family, measure, decimated, length is not None, prefilter, width)
+    return _design(*grid, weights, covariance, balance, options, bandwidth is None and moments is None)
+
+
+def design_from_refinement(
+    knots: ArrayLike,
+    refinements: Sequence[Any],
+    *,
+    bandwidth: int | None = None,
+    moments: int | None = None,
+    update: Update = "min_variance",
+    measure: Measure = "dx",
+    weights: ArrayLike | None = None,
+    covariance: ArrayLike | None = None,
+    balance: bool | int = False,
+) -> Wavelet:
+    """Design a decimated transform around your own banded refinement matrices.
+
+    Each matrix is factored by `jaxbsw.lifting.factorize`, then given a final update as in `design`.
+
+    Args:
+        knots: The finest knots, concrete.
+        refinements: One dense or sparse matrix for each level, finest first, with a row for each fine and a
+            column for each coarse scaling function. A level with n knots has ``n + order - 2`` functions, for
+            one `order` throughout, and the next level has ``n // 2 + 1`` knots. Moments take the finest
+            functions to be the B-splines of that order.
+    """
+    if is_traced(knots, refinements):
+        raise ValueError("Factoring needs concrete knots and matrices. Call design_from_refinement outside jit.")
+    grid = as_grid(knots, "knots", 3)
+    order, given = custom_filters(len(grid[0]), refinements)
+    band = check_update(update, bandwidth, moments, order)
+    options = Options(order, len(given), *band, update, "custom", measure, True, False)
+    return _design(*grid, weights, covariance, balance, options, bandwidth is None and moments is None, given)
+
+
+def _minimum_points(order: int, prefilter: str | None) -> int:
+    return max(order + 1, 3) if prefilter == "interpolate" else 3
+
+
+def _design(
+    grid: Array,
+    last: Scalar,
+    origin: Origin,
+    weights: Any,
+    covariance: Any,
+    balance: Any,
+    options: Options,
+    default_band: bool,
+    given: Sequence[list[Band]] = (),
+) -> Wavelet:
+    choice(options.measure, "measure", ("dx", "samples"))
+    choice(options.decimated, "decimated", (True, False))
+    block, order = check_balance(balance, options.decimated), spline_order(options.family, options.order)
+    extra, datum = (0, "sample") if options.prefilter else (order - 2, "spline coefficient")
+    noise = noise_covariance(weights, covariance, len(grid) + extra, last + 1 + extra, datum)
+    if block is None and (options.padded or is_traced(grid, noise)):
+        block = FIXED_BLOCK
+    options = dataclasses.replace(options, balance=block or 0)
+    # Decreasing sites are designed as their mirror image, so that the data keeps its order.
+    sign = namespace(grid).where(grid[1] < grid[0], -1, 1).astype(grid.dtype) if options.prefilter else 1
+    if not is_traced(grid, last, noise):
+        with np.errstate(all="ignore"):  # overflow shows in the result, and gets a better message there
+            w = construct(sign * grid, last, noise, options, given)
+            w = _placed(w if block is not None else rebalance(w, None), grid, last, origin, sign * knot_offsets(w))
+            w = finish(w)
+            review(w, defaults=default_band and options.update == "min_variance" and noise.taps == 1)
+        return w
+    if is_traced(grid):
+        w = _construct_traced(sign * grid, last, noise, given, options=options)
+        return _placed(w, grid, last, origin, sign * knot_offsets(w))
+    # Concrete timestamps survive float32 only without their offset.
+    w = _construct_traced(sign * (grid - grid[0]), last, noise, given, options=options)
+    if is_traced(last):
+        start = origin.value + grid[0]
+        return _placed(
+            w, grid - grid[0], last, Origin.at(float(start), origin.kind, origin.unit), sign * knot_offsets(w)
+        )
+    knots = grid[np.minimum(np.arange(len(grid)), last)]
+    if options.prefilter:
+        knots = knots_for(knots, last, order, options.prefilter == "interpolate")[0]
+    return _placed(w, grid, last, origin, knots)
+
+
+def _placed(w: Wavelet, grid: Array, last: Scalar, origin: Origin, knots: Array) -> Wavelet:
+    """With the positions that the user gave."""
+    sites = None
+    if w.transform.takes_samples:
+        xp = namespace(grid, last)
+        sites = digits.split(xp.asarray(grid)[xp.minimum(np.arange(len(grid)), last)])
+    origin = dataclasses.replace(origin, unit=None if origin.unit is None else str(origin.unit))
+    return dataclasses.replace(w, origin=origin, knot_digits=digits.split(knots), site_digits=sites)
+
+
+def _construct_or_nan(grid: Array, last: Array, noise: Band, given: Sequence[list[Band]], options: Options) -> Wavelet:
+    enough = last + 1 >= _minimum_points(spline_order(options.family, options.order), options.prefilter)
+    noise, given = cast((noise, given), grid.dtype)
+    valid = is_increasing(grid, last) & enough & namespace(noise).isfinite(noise.values).all() & is_positive(noise)
+    w = construct(grid, last, noise, options, given, valid)
+    return dataclasses.replace(w, knot_digits=poison(w.knot_digits, valid))
+
+
+_construct_traced = compiled(_construct_or_nan, ["options"])

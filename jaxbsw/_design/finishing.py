@@ -1,0 +1,67 @@
+"""The steps of a concrete design that depend on its values: the size of the balance, and how to round the weights."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from .._algebra.backend import cast, namespace
+from .._algebra.band import Band
+from .._algebra.loops import sweep
+from .._lifting.level import Level
+from .._splines.grid import margin
+from .._variance.propagation import coarsened, filter_taps, gram_of, noise_of, widened, widened_gram
+from .._wavelet.wavelet import Wavelet, on_device, with_levels
+from .balance import LADDER, balanced
+
+# If a round trip in float32 loses more than this, levels whose bare filter amplifies this much are multiplied out.
+_ACCURATE, _STEEP = 5e-5, 30.0
+
+
+def rebalance(w: Wavelet, size: int | None) -> Wavelet:
+    """Balance afresh, in blocks of `size` or, for a NumPy wavelet, of the smallest size that does the job."""
+    first, bare = margin(w.transform.order), tuple(dataclasses.replace(level, balance=None) for level in w.per_level)
+    noise, gram = noise_of(w), gram_of(w)
+    if namespace(w) is not np:
+        assert size is not None
+
+        def step(fine: tuple[Band, Band], level: Level) -> tuple[tuple[Band, Band], Level]:
+            coarse = coarsened(level.dual_refinement, fine[0]), level.gram.keep(fine[1].start, fine[1].stop)
+            return coarse, balanced(level, *fine, size, first)[0]
+
+        start = widened(noise, filter_taps(lambda level: level.dual_refinement, bare)), widened_gram(w)
+        return with_levels(w, sweep(step, start, bare)[1])
+    fine = []
+    for level in bare:
+        fine.append((level, noise, gram))
+        noise, gram = coarsened(level.dual_refinement, noise), level.gram
+    # The coarse levels are short, so trying them first finds a size too small at little cost.
+    for block, enough in LADDER if size is None else [(size, np.inf)]:
+        levels = []
+        for arguments in fine[::-1]:
+            mixed, squared_gain = balanced(*arguments, block, first)
+            if squared_gain > enough**2:
+                break
+            levels.append(mixed)
+        else:
+            break
+    return dataclasses.replace(with_levels(w, tuple(levels[::-1])), balance=block)
+
+
+def finish(w: Wavelet, precision: Any = None) -> Wavelet:
+    """Move a NumPy wavelet to the device. Padded ones keep one structure whatever the grid, so that they stack."""
+    steep = [abs(level.bare_dual_refinement.values).sum(-2).max() > _STEEP for level in w.per_level]
+    if w.transform.live is None and not w.balance and any(steep):
+        if any(w.transform.multiplied):
+            w = with_levels(w, w.per_level, [False] * w.levels)
+        if not abs(round_trip_errors(w, np.dtype(np.float32), 1)).max() <= _ACCURATE:
+            w = with_levels(w, w.per_level, steep)
+    return on_device(w, precision)
+
+
+def round_trip_errors(w: Wavelet, dtype: np.dtype, series: int) -> np.ndarray:
+    """What a NumPy wavelet loses of so many series of normal noise, in this precision."""
+    with np.errstate(all="ignore"):
+        transform = cast(w.transform, dtype)
+        probe = transform.mask(np.random.default_rng(0).standard_normal((series, w.size)).astype(dtype))
+        return np.asarray(transform.reconstruct(transform.decompose(probe)) - probe, float)

@@ -1,0 +1,102 @@
+"""Check the options of a design and fill in the defaults."""
+
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+
+from .._algebra.backend import Scalar, namespace
+from .._algebra.band import Band
+from .._inputs.numbers import as_reals
+from .._inputs.options import MAX_BANDWIDTH, MAX_BLOCK, MAX_MOMENTS, MAX_WIDTH, choice, integer
+from .._splines.grid import max_levels
+
+
+def check_levels(levels: Any, knots: int, order: int) -> int:
+    if levels is None:
+        return max(((knots - 1) // (2 * order)).bit_length() - 1, 1)
+    levels = integer(levels, "levels", 1)
+    if levels > max_levels(knots):
+        raise ValueError(
+            f"Too many levels: {knots} knots allow at most {max_levels(knots)}, not {levels}. "
+            "Ask for fewer, or leave levels=None."
+        )
+    return levels
+
+
+def check_update(update: Any, bandwidth: Any, moments: Any, order: int) -> tuple[int, int]:
+    """The bandwidth and the number of vanishing moments."""
+    choice(update, "update", ("min_variance", "moments", "none"))
+    if bandwidth is not None:
+        bandwidth = integer(bandwidth, "bandwidth", 1, MAX_BANDWIDTH)
+    if moments is not None:
+        moments = integer(moments, "moments", 0, MAX_MOMENTS)
+    if update == "moments":
+        moments = min(bandwidth or order, MAX_MOMENTS) if moments is None else moments
+        bandwidth = bandwidth or max(moments, 1)
+    else:
+        moments = min(order, 2, bandwidth or 2) if moments is None else moments
+        bandwidth = bandwidth or max(order + 4, moments + 2)
+    if moments > bandwidth:
+        raise ValueError(
+            f"moments={moments} is more than bandwidth={bandwidth}, and each moment uses up one entry of the "
+            "update. Raise bandwidth or lower moments."
+        )
+    return bandwidth, moments
+
+
+def check_width(width: Any, prefilter: Any, order: int) -> int | None:
+    choice(prefilter, "prefilter", ("local", "interpolate"))
+    return None if width is None else integer(width, f"width, at order {order},", order, MAX_WIDTH)
+
+
+def check_balance(balance: Any, decimated: bool) -> int | None:
+    """The size of a block: 0 for no balance, and `None` if it is to be chosen."""
+    if isinstance(balance, bool | np.bool_):
+        size = None if balance else 0
+    elif (size := integer(balance, "balance, if it is not True or False,", 0, MAX_BLOCK)) == 1:
+        raise ValueError("balance=1 would mix nothing. Pass True to have the size of a block chosen, or 2 or more.")
+    if size != 0 and not decimated:
+        raise ValueError(
+            "balance needs a decimated wavelet. For swt, leave it out and use order 2 or family='interpolating', "
+            "whose details are safe to threshold as they are."
+        )
+    return size
+
+
+def noise_covariance(weights: Any, covariance: Any, size: int, used: Scalar, datum: str) -> Band:
+    """The covariance of the data, as a symmetric band. Only the first `used` entries are checked."""
+    if weights is not None and covariance is not None:
+        raise ValueError("Pass weights or covariance, not both. Weights are inverse variances.")
+    if weights is None and covariance is None:
+        return Band(np.ones((1, size)))
+    name = "covariance" if weights is None else "weights"
+    given = as_reals(covariance if weights is None else weights, name)
+    banded = weights is None and given.ndim == 2 and 0 < len(given) <= min(size - 1, MAX_BANDWIDTH)
+    if given.shape[banded:] != (size,):
+        rows = f", or (b + 1, {size}) for the diagonals 0 to b < {MAX_BANDWIDTH} of a banded matrix"
+        raise ValueError(
+            f"{name} must have one entry for each {datum}: shape ({size},){rows if weights is None else ''}. "
+            f"Got {given.shape}."
+        )
+    xp = namespace(given, used)
+    given = given if banded else given[None]
+    inside = np.arange(size) + np.arange(len(given))[:, None] < used
+    given = xp.where(inside, given, (np.arange(len(given))[:, None] == 0).astype(given.dtype))
+    if isinstance(given, np.ndarray):
+        _check_positive(given, name)
+    upper = Band(given if weights is None else 1 / given)
+    return upper + Band(upper.values[1:], 1).transpose()
+
+
+def _check_positive(diagonals: np.ndarray, name: str) -> None:
+    if not (np.isfinite(diagonals).all() and (diagonals[0] > 0).all()):
+        raise ValueError(
+            f"{name} must be finite, with every {'weight' if name == 'weights' else 'variance'} above zero. "
+            "Drop the points that should not count; denoise does that by itself."
+        )
+    if scipy.linalg.lapack.dpbtrf(diagonals, lower=1)[1]:
+        raise ValueError(
+            "covariance is not positive definite. Row j must hold the covariances of points i and i + j. "
+            "A band cut from a wider matrix may need tapering."
+        )

@@ -1,0 +1,1 @@
+"""Save and load wavelets. docs/format.md describes the files."""

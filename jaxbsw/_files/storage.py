@@ -1,0 +1,76 @@
+"""The public ways to save and load a wavelet."""
+
+import json
+import os
+from typing import Any
+
+import numpy as np
+
+from .._wavelet.wavelet import Wavelet, check_wavelet
+from . import version_1, version_2
+from .archive import Archive, write
+
+FORMAT_VERSION = 2
+_MAX_STRUCTURE = 2**22  # bytes
+
+
+def save(path: str | os.PathLike[str], w: Wavelet) -> None:
+    """Write `w` to exactly `path`, as an ``.npz`` archive without pickles.
+
+    The file appears whole or not at all. A failed write leaves an existing file as it was, and a successful one
+    keeps its permissions.
+    """
+    if isinstance(path, Wavelet):
+        raise TypeError("The path comes first: save(path, w).")
+    check_wavelet(w, "save", concrete=True)
+    structure, arrays = version_2.encode(w)
+    if not all(np.isfinite(array).all() for array in arrays.values()):
+        raise ValueError("This wavelet holds NaN, as one traced from bad knots does. Design it outside jit to see why.")
+    write(path, {"jaxbsw_format": FORMAT_VERSION, "structure": np.bytes_(json.dumps(structure)), **arrays})
+
+
+def load(path: str | os.PathLike[str]) -> Wavelet:
+    """Read a wavelet that `save` wrote, in this or an earlier release.
+
+    Raises:
+        ValueError: If the file is damaged, is not a wavelet, or comes from a newer jaxbsw.
+    """
+    with open(path, "rb") as file:
+        if file.read(2) != b"PK":
+            raise ValueError(f"{path} is not a jaxbsw wavelet: it is no .npz archive. Load a file written by save.")
+        try:
+            archive = Archive(file)
+            version = _version(archive) if "jaxbsw_format" in archive else None
+            if version is not None and version <= FORMAT_VERSION:
+                with np.errstate(all="ignore"):
+                    return _decode(archive, version)
+        # A structure of the wrong kind fails in all of these ways.
+        except (AttributeError, LookupError, RecursionError, StopIteration, TypeError, ValueError) as error:
+            cause = error if isinstance(error, ValueError) else repr(error)
+            raise ValueError(
+                f"{path} is truncated or damaged ({cause}). Restore it from a copy, or design and save again."
+            ) from error
+    if version is None:
+        raise ValueError(f"{path} is an archive, but not a jaxbsw wavelet. Load a file written by save.")
+    raise ValueError(
+        f"{path} has format version {version}, which is newer than the {FORMAT_VERSION} that this jaxbsw reads. "
+        "Upgrade jaxbsw."
+    )
+
+
+def _version(archive: Archive) -> int:
+    version = archive.read("jaxbsw_format")
+    if version.shape or version.dtype.kind not in "iu" or version < 1:
+        raise ValueError(f"format version {version}")
+    return int(version)
+
+
+def _decode(archive: Archive, version: int) -> Wavelet:
+    text = archive.read("structure")
+    if text.nbytes > _MAX_STRUCTURE:
+        raise ValueError("the structure is too long")
+    structure: Any = json.loads(text.item())
+    if version == 1:
+        structure, arrays = version_1.migrate(structure, archive.read)
+        return version_2.decode(structure, arrays.__getitem__)
+    return version_2.decode(structure, archive.read)

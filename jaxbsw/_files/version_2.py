@@ -1,0 +1,137 @@
+"""Format version 2: what defines a wavelet, under explicit names. The rest is rebuilt on loading."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from .._algebra import digits
+from .._algebra.backend import original_of, to_host
+from .._algebra.band import Band
+from .._algebra.loops import Stacked, stack
+from .._design.finishing import finish
+from .._inputs.options import MAX_BANDWIDTH, MAX_BLOCK, MAX_MOMENTS, MAX_WIDTH, check_order, choice, integer
+from .._inputs.positions import Origin
+from .._lifting.level import Level
+from .._splines.grid import coefficient_grid, doubled, level_grid, max_levels, pair_counts
+from .._variance.propagation import coarsened, finest_gram, widened
+from .._wavelet.stencil import stencils
+from .._wavelet.transform import Transform, finest_frame
+from .._wavelet.wavelet import Wavelet, knot_offsets, site_offsets, spline_order
+from .archive import checked
+
+# The name of each filter in the file, and its field. The names are the format: if a field changes, they stay.
+FILTERS = {
+    "refinement": "refinement",
+    "wavelet": "bare_wavelet",
+    "dual_refinement": "bare_dual_refinement",
+    "dual_wavelet": "bare_dual_wavelet",
+}
+# No band of a level has a diagonal further out than this.
+MAX_REACH = 512
+
+
+def encode(w: Wavelet) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """The structure and the arrays."""
+    precision, w = (original_of(w) or w).dtype.name, to_host(w)
+    transform = w.transform
+    arrays = {"origin": w.origin.parts, "knots": knot_offsets(w)}
+    bands = {"covariance": w.covariance}
+    if transform.takes_samples:
+        arrays["sites"] = site_offsets(w)
+    if transform.prefilter and transform.collocation:
+        bands |= {"prefilter": transform.prefilter, "collocation": transform.collocation}
+    for i, level in enumerate(w.per_level):
+        named = {name: getattr(level, field) for name, field in FILTERS.items()} | {"update": level.columns}
+        named |= dict(zip(("balance", "dual_balance"), level.balance or (), strict=False))
+        bands |= {f"level{i}.{name}": band for name, band in named.items()}
+        arrays |= {f"level{i}.normals": level.normals, f"level{i}.targets": level.targets}
+    structure = {name: getattr(w, name) for name in ("family", "order", "levels", "bandwidth", "moments", "decimated")}
+    structure |= {
+        "balance": w.balance,
+        "samples": transform.takes_samples,
+        "length": None if transform.live is None else int((transform.live != 0).sum()),
+        "precision": precision,
+        "positions": w.origin.kind,
+        "unit": w.origin.unit,
+        "starts": {name: band.start for name, band in bands.items()},
+    }
+    return structure, {name: np.asarray(a) for name, a in (arrays | {n: b.values for n, b in bands.items()}).items()}
+
+
+def decode(structure: Mapping[str, Any], read: Any) -> Wavelet:
+    """`read(name)` gives an array. Everything is checked before it is used."""
+    family, decimated, samples = structure["family"], structure["decimated"], structure["samples"]
+    choice(family, "family", ("bspline", "interpolating", "custom"))
+    choice(structure["precision"], "precision", ("float32", "float64"))
+    for name in ("decimated", "samples"):
+        choice(structure[name], name, (True, False))
+    if not isinstance(structure["positions"], str) or not isinstance(structure["unit"], str | None):
+        raise ValueError("positions and unit must be text")
+    order = spline_order(family, check_order(structure["order"], "bspline" if family == "custom" else family))
+    knots = _ordered(checked(read("knots"), "knots", None), "knots")
+    count, coefficients = integer(structure["levels"], "levels", 1, max_levels(len(knots))), len(knots) + order - 2
+    sites = _ordered(checked(read("sites"), "sites", None), "sites") if samples else None
+    size = coefficients if sites is None else len(sites)
+    if sites is not None and size not in (coefficients, len(knots) - order % 2):
+        raise ValueError("the sites do not fit the knots")
+    padded = structure["length"] is not None
+    length = integer(structure["length"], "length", size - len(knots) + 3, size) if padded else size
+
+    def band(name: str, rows: int, stride: int = 1, reach: int = MAX_REACH, taps: int | None = None) -> Band:
+        values = checked(read(name), name, taps, rows)
+        start = integer(structure["starts"][name], f"The start of {name}", -reach, reach)
+        integer(len(values), f"The diagonals of {name}", 1, reach + 1 - start)
+        return Band(values, start, stride)
+
+    covariance = band("covariance", size, reach=MAX_BANDWIDTH)
+    if covariance.taps != 1 - 2 * covariance.start or not (covariance.diagonal[:length] > 0).all():
+        raise ValueError("covariance is no symmetric band with a positive diagonal")
+    prefilter = collocation = None
+    if samples and order > 2:
+        prefilter, collocation = (
+            band("prefilter", coefficients, reach=MAX_WIDTH),
+            band("collocation", size, reach=order),
+        )
+
+    bandwidth = integer(structure["bandwidth"], "bandwidth", 1, MAX_BANDWIDTH)
+    moments = integer(structure["moments"], "moments", 0, min(MAX_MOMENTS, bandwidth))
+    block = integer(structure["balance"], "balance", 0, MAX_BLOCK * decimated)
+    finest = coefficient_grid(knots, len(knots) - 1 - (size - length), order)
+    gram = finest_gram(covariance, collocation, coefficients, finest_frame(len(knots), order, count, decimated))
+    levels = []
+    for i, pairs in enumerate(pair_counts(len(knots), order, count, decimated)):
+        filters = {field: band(f"level{i}.{name}", pairs, 2) for name, field in FILTERS.items()}
+        mixes = [band(f"level{i}.{name}", pairs, reach=2 * block) for name in ("balance", "dual_balance") if block]
+        grid = level_grid(finest, pairs, 2**i, 0, None if decimated else count)
+        gram = gram if i else widened(gram, filters["refinement"].taps)
+        gram = coarsened(filters["refinement"], gram if decimated else gram.holding(doubled(gram.values)))
+        level = Level(
+            **filters,
+            columns=band(f"level{i}.update", pairs, reach=bandwidth, taps=bandwidth),
+            normals=checked(read(f"level{i}.normals"), "normals", moments, bandwidth, pairs),
+            targets=checked(read(f"level{i}.targets"), "targets", moments, pairs),
+            gram=gram,
+            live_coarse=grid.live(stride=2).astype(float),
+            live_details=grid.live_details().astype(float),
+            balance=(mixes[0], mixes[1]) if block else None,
+            decimated=decimated,
+        )
+        levels.append(level)
+
+    per_level = tuple(levels) if decimated else Stacked(stack(levels))
+    weights = stencils(per_level, len(knots), order, family, padded, [False] * count)
+    live = (np.arange(size) < length).astype(float) if padded else None
+    transform = Transform(weights, prefilter, collocation, live, len(knots), order, size, count, samples)
+    origin = Origin(checked(read("origin"), "origin", 3), structure["positions"], structure["unit"])
+    positions = digits.split(knots), None if sites is None else digits.split(sites)
+    w = Wavelet(origin, *positions, covariance, per_level, transform, structure["order"], family, block)
+    return finish(w, structure["precision"])
+
+
+def _ordered(positions: np.ndarray, name: str) -> np.ndarray:
+    """Ties are allowed: padding repeats the last position, and traced ones may have been rounded together."""
+    steps = np.diff(positions)
+    if len(positions) < 3 or ((steps < 0).any() and (steps > 0).any()):
+        raise ValueError(f"the {name} are too few or out of order")
+    return positions

@@ -1,0 +1,1 @@
+"""Improve the updates of a wavelet by gradient descent."""

@@ -1,0 +1,160 @@
+"""Learn the updates of all levels together, by gradient descent."""
+
+import dataclasses
+import math
+import warnings
+from collections.abc import Callable
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from tqdm.auto import tqdm
+
+from .._algebra.arrays import poison
+from .._algebra.backend import is_traced, relaxed, to_host, without_derivative
+from .._algebra.loops import PerLevel, select
+from .._design.finishing import finish, rebalance
+from .._inputs.options import DesignWarning, choice, integer
+from .._lifting.level import Level
+from .._variance.propagation import noise_of
+from .._wavelet.wavelet import Wavelet, check_wavelet, with_levels
+from .descent import Outcome, Settings, Status, descend
+from .fit import Fit, largest_violation, message_for
+from .loss import Loss, Objective
+from .optimisers import LBFGS, Optax
+
+
+def learn(
+    w: Wavelet,
+    optimizer: optax.GradientTransformation | None = None,
+    constraint: Literal["projected", "penalty"] = "projected",
+    objective: Objective | None = None,
+    *,
+    kappa_weight: float | None = None,
+    steps: int = 1000,
+    tolerance: float = 1e-5,
+    project: bool = True,
+    callback: Callable[[int, float, Wavelet], bool | None] | None = None,
+    progress: bool | None = None,
+) -> Fit:
+    """Improve the updates of all levels of `w` at once, keeping its bandwidth and vanishing moments.
+
+    The loss is ``objective(wavelet) + kappa_weight * mean(kappa_F ** 2)``, with the mean over the levels. The
+    start is `w`, projected on its moments, and the result is never worse. On a concrete wavelet the descent runs in
+    NumPy and float64; an `objective` or an `optimizer` runs in JAX, in the precision that you have set. Under `jit`
+    and `vmap` the whole loop runs on the device, in the precision of `w`.
+
+    A balanced wavelet is balanced anew for its learned update. With an `objective` its balance stays as it was,
+    since that is the wavelet that the objective has seen.
+
+    Args:
+        optimizer: An optax optimiser; by default L-BFGS. It sees the parameters of `parametrize`, and the
+            loss scaled to a curvature near 1.
+        constraint: ``"projected"`` moves only along directions that keep the moments. ``"penalty"`` moves
+            freely, under a quadratic penalty with Lagrange multipliers.
+        objective: A differentiable function from a wavelet to one real number.
+        kappa_weight: By default 1 without an `objective`, and 0 with one.
+        steps: The most steps to take.
+        tolerance: Stop once ten steps change the loss by less than this fraction.
+        project: With a penalty, whether to end with a projection. If not, the last iterate is returned.
+        callback: Called as ``callback(step, loss, wavelet)`` after each step. Returning true stops the run.
+            It needs a concrete run.
+        progress: Whether to show a progress bar. By default, only on a terminal.
+
+    Example:
+        >>> w = jaxbsw.design(np.sort(np.random.default_rng(0).random(60)), order=2, levels=2, bandwidth=3)
+        >>> fit = jaxbsw.learn(w)
+        >>> fit.converged, bool(fit.history[-1] < fit.history[0])
+        (True, True)
+    """
+    check_wavelet(w, "learn")
+    choice(constraint, "constraint", ("projected", "penalty"))
+    steps = integer(steps, "steps", 0)
+    weight = float(objective is None) if kappa_weight is None else float(kappa_weight)
+    if not (0 <= weight < math.inf and tolerance >= 0) or (objective is None and not weight):
+        raise ValueError("kappa_weight and tolerance must not be negative, and kappa_weight=0 needs an objective.")
+    if optimizer is not None and not hasattr(optimizer, "update"):
+        raise TypeError(f"optimizer must be an optax optimiser, such as optax.adam(0.01), not {optimizer!r}.")
+    if w.bandwidth == w.moments:
+        advice = "The moments use up the whole update, so there is nothing to learn. Design with a larger bandwidth."
+        warnings.warn(advice, DesignWarning, stacklevel=2)
+        steps = 0
+
+    def settings_for(w: Wavelet) -> Settings:
+        loss = Loss(w, objective, weight)
+        optimiser = LBFGS() if optimizer is None else Optax(optimizer, loss)
+        return Settings(loss, optimiser, constraint == "penalty" and w.moments > 0, steps, float(tolerance), None)
+
+    if not is_traced(w):
+        try:
+            with tqdm(
+                desc="learn", total=steps, disable=None if progress is None else not progress, leave=False
+            ) as bar:
+                return _on_host(w, settings_for(w), project, callback, bar)
+        except jax.errors.TracerArrayConversionError:
+            # The objective or the optimiser is traced, though the wavelet is not.
+            if callback is not None:
+                raise
+    if callback is not None:
+        raise ValueError("A callback needs a concrete run. Call learn outside jit and vmap, or read fit.history.")
+    return _on_device(w, settings_for(w), project)
+
+
+def _on_host(w: Wavelet, settings: Settings, project: bool, callback: Any, bar: tqdm) -> Fit:
+    start = to_host(w)
+
+    def wavelet(levels: PerLevel[Level]) -> Wavelet:
+        return finish(_with_learned(start, levels, settings))
+
+    def watch(step: int, loss: float, levels: Callable[[], PerLevel[Level]]) -> bool:
+        bar.set_postfix(loss=f"{loss:.6g}", refresh=False)
+        bar.update()
+        return bool(callback and callback(step, loss, wavelet(levels())))
+
+    with np.errstate(all="ignore"):  # divergence is reported below
+        outcome = descend(start.per_level, noise_of(start), settings._replace(watch=watch))
+    status, history = Status(int(outcome.progress.status)), outcome.progress.history
+    if status == Status.BAD_START:
+        raise ValueError("The loss or its gradient is not finite at the start. Check the objective and the wavelet.")
+    status = Status.CONVERGED if w.bandwidth == w.moments else status
+    if status == Status.DIVERGED:
+        warnings.warn(message_for(status, history), RuntimeWarning, stacklevel=3)
+    last = _last(outcome, settings)
+    result = wavelet(outcome.best if project else last)
+    return Fit(
+        result, history, status == Status.CONVERGED, message_for(status, history), float(largest_violation(last))
+    )
+
+
+_fixed = without_derivative(
+    lambda tree: tree,
+    "learn has no derivative, since it loops until it converges. Put jax.lax.stop_gradient on its wavelet argument, "
+    "or unroll some steps yourself with jaxbsw.parametrize.",
+)
+
+
+@relaxed
+def _on_device(w: Wavelet, settings: Settings, project: bool) -> Fit:
+    w = _fixed(jax.tree.map(jnp.asarray, w))
+    outcome = descend(w.per_level, noise_of(w), settings)
+    status, last = outcome.progress.status, _last(outcome, settings)
+    levels = poison(outcome.best if project else last, status != Status.BAD_START.value)
+    converged = (status == Status.CONVERGED.value) | ((w.bandwidth == w.moments) & (status == Status.RUNNING.value))
+    message = "This run was traced. See converged, and history, which is NaN after the last step."
+    return Fit(
+        _with_learned(w, levels, settings), outcome.progress.history, converged, message, largest_violation(last)
+    )
+
+
+def _last(outcome: Outcome, settings: Settings) -> PerLevel[Level]:
+    if not settings.penalised:
+        return outcome.best
+    return select(outcome.progress.status == Status.DIVERGED.value, outcome.best, outcome.last)
+
+
+def _with_learned(w: Wavelet, levels: PerLevel[Level], settings: Settings) -> Wavelet:
+    if w.balance and settings.loss.objective is None:
+        return rebalance(dataclasses.replace(w, per_level=levels), w.balance)
+    return with_levels(w, levels)

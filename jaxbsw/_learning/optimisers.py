@@ -1,0 +1,159 @@
+"""One step of an optimiser, on NumPy or on a device. `descent` decides what to minimise and when to stop."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import optax
+from jaxtyping import Float
+
+from .._algebra.arrays import divide
+from .._algebra.backend import Array, Scalar, cast, compiled, default_float, namespace, to_host
+from .._algebra.loops import repeat_while, select
+from .._wavelet.wavelet import Wavelet
+from .loss import Loss, Parameters, Problem, flatten
+from .merit import Merit, Point, inner
+
+Evaluate = Callable[[Parameters], Point]
+# The new point, the optimiser's state, and whether rounding hides every further decrease.
+Step = tuple[Point, Any, Scalar]
+
+_MEMORY = 10
+_HALVINGS = 30
+_SUFFICIENT_DECREASE = 1e-4
+
+
+class Memory(NamedTuple):
+    """The latest steps, their changes of gradient, and the inverses of the products of the two, newest first."""
+
+    steps: tuple[Parameters, ...]
+    changes: tuple[Parameters, ...]
+    weights: tuple[Scalar, ...]
+
+
+class LBFGS:
+    """L-BFGS with backtracking. Unlike optax's, it runs on NumPy too, where there is nothing to compile."""
+
+    # A stiff penalty would outgrow a fixed learning rate, but not a line search.
+    max_stiffness = 1e6
+
+    def start(self, problem: Problem, zeros: Parameters) -> Memory:
+        return Memory((zeros,) * _MEMORY, (zeros,) * _MEMORY, (zeros.sum(),) * _MEMORY)
+
+    def forget(self, memory: Memory, problem: Problem, parameters: Parameters) -> Memory:
+        return memory._replace(weights=tuple(0 * weight for weight in memory.weights))
+
+    def step(self, memory: Memory, point: Point, merit: Merit, evaluate: Evaluate, problem: Problem) -> Step:
+        xp, gradient = namespace(point), merit.gradient(point)
+        direction, value = _direction(memory, gradient), merit.value(point.parameters, point.loss)
+        slope = inner(direction, gradient)
+
+        def lower(trial: Point, length: Scalar) -> Scalar:
+            return merit.value(trial.parameters, trial.loss) < value - _SUFFICIENT_DECREASE * length * slope
+
+        def searching(search: tuple[Point, Scalar]) -> Scalar:
+            return ~lower(*search) & (slope > 0) & (search[1] > 0.5**_HALVINGS)
+
+        def halve(search: tuple[Point, Scalar]) -> tuple[Point, Scalar]:
+            return evaluate(point.parameters - search[1] / 2 * direction), search[1] / 2
+
+        trial, length = repeat_while(searching, halve, (point, 2 + 0 * slope))
+        found = lower(trial, length) & (slope > 0)
+        step, change = trial.parameters - point.parameters, merit.gradient(trial) - gradient
+        curvature = inner(step, change)
+        newest = step, change, divide(1, xp.maximum(curvature, 0))
+        longer = Memory(*((new, *old[:-1]) for new, old in zip(newest, memory, strict=True)))
+        stuck = ~found & (sum(memory.weights) == 0)
+        kept = select(found, select(curvature > 0, longer, memory), self.forget(memory, problem, point.parameters))
+        return select(found, trial, point), kept, stuck
+
+
+def _direction(memory: Memory, gradient: Parameters) -> Float[Array, " parameters"]:
+    """The two-loop recursion. Without a memory, the direction is the gradient, of length 1 at most."""
+    xp, direction, amounts = namespace(gradient), gradient, []
+    for step, change, weight in zip(*memory, strict=True):
+        amounts.append(weight * inner(step, direction))
+        direction = direction - amounts[-1] * change
+    known = memory.weights[0] * inner(memory.changes[0], memory.changes[0])
+    direction = direction / xp.where(known > 0, known, xp.maximum(xp.sqrt(inner(gradient, gradient)), 1))
+    for step, change, weight, amount in list(zip(*memory, amounts, strict=True))[::-1]:
+        direction = direction + (amount - weight * inner(change, direction)) * step
+    return direction
+
+
+class Optax:
+    """An optax optimiser, in the user's precision. It is offered each extra argument that optax's own ask for."""
+
+    max_stiffness = 16.0
+
+    def __init__(self, optimizer: optax.GradientTransformation, loss: Loss) -> None:
+        self._optimizer, self._loss = optax.with_extra_args_support(optimizer), loss
+        self._update = compiled(self._updated)
+        self._placed: tuple[Any, Any] = (None, None)
+
+    def start(self, problem: Problem, zeros: Parameters) -> Any:
+        parameters = problem.unflatten(jax.numpy.asarray(zeros, _precision(zeros)))
+        # Weakly typed scalars in a new state would make the second step compile again.
+        state = jax.tree.map(
+            lambda leaf: jax.numpy.array(leaf, jax.numpy.result_type(leaf)), self._optimizer.init(parameters)
+        )
+        if any(isinstance(node, optax.LookaheadState) for node in _nodes(state, optax.LookaheadState)):
+            raise _cannot_run("it keeps two sets of parameters")
+        return state if namespace(zeros) is not np else _Opaque(state)
+
+    def forget(self, state: Any, problem: Problem, parameters: Parameters) -> Any:
+        """The function has changed. Curvature estimates are void, but moments and schedules carry on."""
+        nodes = _nodes(getattr(state, "hidden", state), optax.ScaleByLBFGSState)
+        return self.start(problem, parameters) if any(isinstance(n, optax.ScaleByLBFGSState) for n in nodes) else state
+
+    def step(self, state: Any, point: Point, merit: Merit, evaluate: Evaluate, problem: Problem) -> Step:
+        dtype, on_host = _precision(point.parameters), isinstance(state, _Opaque)
+        if on_host and self._placed[0] is not problem:
+            self._placed = problem, jax.device_put(cast(problem, dtype))
+        arguments = cast((point, merit), dtype), self._placed[1] if on_host else problem, self._loss.w
+        change, state = self._update(state.hidden if on_host else state, *arguments)
+        if on_host:
+            change, state = to_host(change), _Opaque(state)
+        return evaluate(point.parameters + change), state, np.False_
+
+    def _updated(self, state: Any, at: tuple[Point, Merit], problem: Problem, w: Wavelet) -> tuple[Parameters, Any]:
+        point, merit = at
+        parameters, gradient = problem.unflatten(point.parameters), problem.unflatten(merit.gradient(point))
+
+        def function(parameters: Any) -> Any:
+            return merit.value(flatten(parameters), self._loss.differentiable(problem, flatten(parameters), w))
+
+        numbers = {"value": merit.value(point.parameters, point.loss), "grad": gradient}
+        functions = {"value_fn": function, "obj_fn": function, "grad_fn": lambda p, _: jax.grad(function)(p)}
+        errors = []
+        # Wrappers that trace their extra arguments take no functions, and line searches warn of strange ones.
+        for extra in ({"value_fn": function}, functions, {}):
+            try:
+                updates, state = self._optimizer.update(gradient, state, parameters, **numbers, **extra)
+                return flatten(updates).astype(point.parameters.dtype), state
+            except (TypeError, ValueError, AssertionError, AttributeError) as error:
+                errors.append(error)
+        raise _cannot_run(errors[0]) from errors[0]
+
+
+class _Opaque:
+    """Hides the JAX arrays of an optimiser's state from a loop that runs on NumPy."""
+
+    def __init__(self, hidden: Any) -> None:
+        self.hidden = hidden
+
+
+def _precision(parameters: Parameters) -> np.dtype:
+    return min(parameters.dtype, default_float())
+
+
+def _nodes(state: Any, kind: type) -> list[Any]:
+    return jax.tree.leaves(state, is_leaf=lambda node: isinstance(node, kind))
+
+
+def _cannot_run(cause: object) -> ValueError:
+    return ValueError(
+        f"learn cannot run this optimiser: {str(cause).splitlines()[0].rstrip('.')}. Choose another, or write the "
+        "loop yourself with jaxbsw.parametrize."
+    )

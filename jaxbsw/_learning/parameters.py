@@ -1,0 +1,128 @@
+"""The free parameters of the update, scaled so that gradient descent needs no tuning."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from .._algebra.backend import (
+    Array,
+    Scalar,
+    cast,
+    host_or_traced,
+    is_traced,
+    namespace,
+    pytree,
+    to_device,
+    with_original,
+)
+from .._algebra.band import Band
+from .._algebra.loops import PerLevel, each, scan
+from .._design.moments import directions, projected
+from .._design.update import overlaps
+from .._lifting.level import Level
+from .._variance.propagation import forms, noise_of, propagate, squared_kappa, totals
+from .._wavelet.wavelet import Wavelet, check_wavelet, on_device, with_levels
+
+
+@pytree
+class Parametrisation:
+    """Calling it moves each column of the update of `start` along its `directions`, one parameter for each."""
+
+    start: Wavelet
+    directions: PerLevel[Float[Array, "*levels free bandwidth pairs"]]
+
+    def __call__(self, parameters: PerLevel[Array]) -> Wavelet:
+        w = _rebuilt(self, parameters)
+        return w if is_traced(w) else on_device(w)
+
+
+@host_or_traced()
+def _rebuilt(rebuild: Parametrisation, parameters: PerLevel[Array]) -> Wavelet:
+    return with_levels(rebuild.start, moved(rebuild.start.per_level, rebuild.directions, parameters))
+
+
+def parametrize(w: Wavelet) -> tuple[Any, Callable[[Any], Wavelet]]:
+    """Take the free parameters of the update out, for a training loop of your own.
+
+    Returns:
+        ``(parameters, rebuild)``. `parameters` is a pytree of zeros that stands for `w`. ``rebuild(parameters)``
+            is a wavelet whose moments vanish, whatever the values; a balance stays as it was. It works under `jit`
+            and `grad`, and is itself a pytree, so it can be an argument of a compiled function. Parameters are
+            scaled so that a change of 1 in all of them is a large change in kappa_F: learning rates near 0.01 suit
+            Adam.
+
+    Example:
+        >>> parameters, rebuild = jaxbsw.parametrize(jaxbsw.design(np.arange(17.0) ** 2, order=2, levels=1))
+        >>> slope = jax.grad(lambda p: jaxbsw.variance_propagation(rebuild(p))[0])(parameters)
+        >>> bool(abs(slope[0]).max() < 1e-5)  # one level is at its optimum already
+        True
+    """
+    check_wavelet(w, "parametrize")
+    rebuild = _parametrised(w)
+    if is_traced(rebuild):
+        return zeros_for(rebuild.directions), rebuild
+    placed = Parametrisation(on_device(rebuild.start), to_device(rebuild.directions))
+    return to_device(zeros_for(rebuild.directions)), with_original(placed, rebuild)
+
+
+@host_or_traced()
+def _parametrised(w: Wavelet) -> Parametrisation:
+    levels = each(projected, w.per_level, unroll=True)
+    return Parametrisation(with_levels(w, levels), whitened(levels, noise_of(w), w.bandwidth - w.moments))
+
+
+def zeros_for(moves: PerLevel[Array]) -> PerLevel[Array]:
+    return jax.tree.map(lambda part: namespace(part).zeros_like(part[..., 0, :]), moves)
+
+
+def moved(levels: PerLevel[Level], moves: PerLevel[Array], parameters: PerLevel[Array]) -> PerLevel[Level]:
+    def move(level: Level, moves: Array, amounts: Array) -> Level:
+        change = (moves * amounts[..., None, :]).sum(-3)
+        return level.with_columns(level.columns.values + cast(change, moves.dtype))
+
+    return each(move, levels, moves, parameters, unroll=True)
+
+
+def whitened(levels: PerLevel[Level], noise: Band, count: int) -> PerLevel[Array]:
+    """The first `count` directions of each column, whitened by its block of the Hessian of kappa_F squared.
+
+    Those that keep the moments come first. `noise` is the covariance of the finest coefficients.
+    """
+
+    def visit(level: Level, fine: Band, coarse: Band) -> tuple[Scalar, Array]:
+        return squared_kappa(level, coarse), forms(level.bare_dual_wavelet, fine)
+
+    found = propagate(noise, lambda level: level.dual_refinement, visit, levels)
+    scale = 2 * detail_count(levels) / totals(each(lambda pair: pair[0], found, unroll=True)).sum()
+
+    def whiten(level: Level, pair: tuple[Array, Array]) -> Array:
+        basis = directions(level)[:count]
+        if not count:
+            return basis
+        blocks = overlaps(level.columns.holding(basis), level.gram, 0)[:, :, 0] * pair[1]
+        return _whiten(basis, blocks * (scale / level.live_coarse.sum()))
+
+    return each(whiten, levels, found)
+
+
+def _whiten(basis: Float[Array, "free bandwidth pairs"], blocks: Float[Array, "free free pairs"]) -> Array:
+    """The inverse of each block's Cholesky factor, times `basis`."""
+    xp, index = namespace(basis, blocks), np.arange(len(basis))[:, None, None]
+    eye = index == index[:, 0]
+    # A ridge keeps directions that the objective barely sees from taking huge steps. Padding gets 1.
+    trace = (blocks * eye).sum((0, 1))
+    blocks = blocks + eye * xp.where(trace > 0, float(np.finfo(blocks.dtype).eps) ** 0.5 * trace, 1 - trace)
+
+    def eliminate(both: Array, k: Scalar) -> tuple[Array, None]:
+        row, column = both[k], both[:, k][:, None]
+        return xp.where(index == k, row / xp.sqrt(row[k]), both - (index > k) * column * (row / row[k])), None
+
+    return scan(eliminate, xp.concatenate([blocks, basis], axis=1), np.arange(len(basis)))[0][:, len(basis) :]
+
+
+def detail_count(levels: PerLevel[Level]) -> Scalar:
+    """The mean of kappa_F squared, scaled to start at this, has a Hessian near the identity in whitened parameters."""
+    return totals(each(lambda level: level.live_details.sum(), levels, unroll=True)).sum()

@@ -1,0 +1,1 @@
+"""The lifting steps of each family, and the filters of a level that they amount to."""

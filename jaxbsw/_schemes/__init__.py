@@ -1,1 +1,0 @@
-"""B-splines on a multilevel grid, and the lifting steps of each family."""

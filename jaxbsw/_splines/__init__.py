@@ -1,0 +1,1 @@
+"""B-splines on a multilevel grid."""

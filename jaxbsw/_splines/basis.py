@@ -1,0 +1,70 @@
+"""B-spline values, moments and power coefficients, each from a local window of knots."""
+
+import math
+from typing import Any
+
+from jaxtyping import Float, Int
+
+from .._algebra.backend import Array, Scalar, namespace
+from .grid import Grid
+
+
+def basis_values(
+    knots: Float[Array, " knots"],
+    last: Scalar,
+    interval: Int[Array, " points"],
+    x: Float[Array, " points"],
+    order: int,
+    derivative: int = 0,
+) -> Float[Array, "order points"]:
+    """At each x, the `order` B-splines that live on its knot `interval`.
+
+    Entry t belongs to coefficient ``interval + t``. This is the Cox-de Boor recursion, whose last
+    `derivative` stages differentiate.
+    """
+    xp = namespace(knots, last, interval, x)
+    knot = {j: xp.asarray(knots)[xp.clip(interval + j, 0, last)] for j in range(2 - order, order)}
+    values = [xp.ones_like(x) * (derivative < order)]
+    for degree in range(1, order):
+        raised = [xp.zeros_like(x)]
+        for t, value in enumerate(values):
+            low, high = knot[t + 1 - degree], knot[t + 1]
+            falling, rising = (high - x, x - low) if degree < order - derivative else (-degree, degree)
+            share = value / (high - low)
+            raised[-1] = raised[-1] + falling * share
+            raised.append(rising * share)
+        values = raised
+    return xp.stack(values)
+
+
+def local_moments(grid: Grid, count: int, centre: Scalar, unit: Scalar) -> Float[Array, "count rows"]:
+    """The integrals of ``((x - centre) / unit) ** q`` against each B-spline, in `unit`.
+
+    They are complete homogeneous symmetric polynomials in the B-spline's knots.
+    """
+    order = grid.order
+    knots = [(grid.knot(j - order // 2) - centre) / unit for j in range(order + 1)]
+    sums = _symmetric(knots, count, repeats=True)
+    mass = (grid.knot((order + 1) // 2) - grid.knot(-(order // 2))) / (unit * order)
+    return namespace(mass).stack([mass * total / math.comb(order + q, q) for q, total in enumerate(sums)])
+
+
+def local_powers(grid: Grid, centre: Scalar, unit: Scalar) -> Float[Array, "order rows"]:
+    """Each B-spline's coefficient in ``((x - centre) / unit) ** q``, for q < order.
+
+    By Marsden's identity they are elementary symmetric polynomials in the B-spline's inner knots.
+    """
+    order = grid.order
+    knots = [(grid.knot(j - order // 2) - centre) / unit for j in range(1, order)]
+    ones = namespace(grid).ones_like(grid.knot(0))
+    sums = _symmetric(knots, order, repeats=False)
+    return namespace(ones).stack([ones * total / math.comb(order - 1, q) for q, total in enumerate(sums)])
+
+
+def _symmetric(variables: list[Array], count: int, repeats: bool) -> list[Any]:
+    """The sums of all products of q of the `variables`, for q < count."""
+    sums: list[Any] = [1.0] + [0.0] * (count - 1)
+    for variable in variables:
+        for q in range(1, count) if repeats else range(count - 1, 0, -1):
+            sums[q] = sums[q] + variable * sums[q - 1]
+    return sums

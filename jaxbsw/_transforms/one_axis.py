@@ -1,0 +1,145 @@
+"""The public transforms along one axis."""
+
+import operator
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._algebra.backend import Array, compiled, is_traced, original_of
+from .._inputs.labels import axis_of, check_against
+from .._inputs.numbers import as_data, as_parts
+from .._inputs.options import DesignWarning
+from .._native import dispatch
+from .._wavelet.transform import Transform
+from .._wavelet.wavelet import Wavelet, check_wavelet, site_offsets
+
+
+def wavedec(data: ArrayLike, w: Wavelet, axis: int | str = -1) -> list[jax.Array]:
+    """Decompose `data` along `axis` into ``[coarse, coarsest details, ..., finest details]``.
+
+    `data` holds spline coefficients if `w` comes from `design`. If it comes from `design_for_samples`, `data`
+    holds samples and the list ends with what the spline misses of them. Other axes are a batch. float32,
+    float64 and complex data keep their dtype, and integers become floats.
+
+    One NaN in `data` spreads to the coefficients around it on every level, and from there over much or all of the
+    round trip. Design on the other points, or fill it in with `denoise` first.
+    """
+    return _forward(data, w, axis, "wavedec")
+
+
+def waverec(coeffs: Sequence[ArrayLike], w: Wavelet, axis: int = -1) -> jax.Array:
+    """The inverse of `wavedec`: an array of exactly the shape that went in."""
+    return _inverse(coeffs, w, axis, "waverec")
+
+
+def swt(data: ArrayLike, w: Wavelet, axis: int | str = -1) -> list[jax.Array]:
+    """The non-decimated transform: `wavedec` for every choice of even or odd knots at every level.
+
+    `w` is designed with ``decimated=False``, and any length will do. Each level has a detail for every inner
+    knot, in the order of the knots. The coarse array interleaves the ``2 ** levels`` coarse splines.
+
+    Example:
+        >>> w = jaxbsw.design_for_samples(np.arange(50.0) ** 1.1, order=2, levels=3, decimated=False)
+        >>> [part.shape[0] for part in jaxbsw.swt(np.ones(50), w)]
+        [64, 48, 48, 48, 50]
+    """
+    return _forward(data, w, axis, "swt")
+
+
+def iswt(coeffs: Sequence[ArrayLike], w: Wavelet, axis: int = -1) -> jax.Array:
+    """The inverse of `swt`. For changed coefficients, it is the mean of all the decimated reconstructions."""
+    return _inverse(coeffs, w, axis, "iswt")
+
+
+def check_data(given: Any, data: Array, w: Wavelet, axis: Any, argument: str = "axis") -> int:
+    """The non-negative `axis`, once `data`, which was read from `given`, is known to fit `w` along it."""
+    axis = axis_of(axis, data.ndim, given, argument)
+    found = data.shape[axis]
+    if found != w.size:
+        if w.transform.takes_samples:
+            expected, remedy = (f"one sample for each of its {w.size} sites", "Design it on the x of these samples.")
+        else:
+            expected = f"the {w.size} spline coefficients of its {w.transform.knots} knots"
+            remedy = "For values measured at points, make the wavelet with jaxbsw.design_for_samples(x)."
+        if w.size in data.shape:
+            how = "pass that as axis" if argument == "axis" else "name it in axes, as in axes=(0, 1) for an RGB image"
+            remedy = f"If the signal lies along axis {data.shape.index(w.size)}, {how}. Otherwise: {remedy}"
+        raise ValueError(f"data has length {found} along axis {axis}, but the wavelet takes {expected}. {remedy}")
+    if given is not data and w.transform.takes_samples and not is_traced(w.site_digits, w.origin):
+        check_against(given, "data", axis, site_offsets(w), (original_of(w) or w).origin)
+    return axis
+
+
+def transform_for(w: Wavelet, dtype: np.dtype) -> Transform:
+    """The weights to use on data of this dtype, with a warning if they have fewer digits."""
+    if dtype in (np.float32, np.complex64) or w.dtype != np.float32 or not jax.config.jax_enable_x64:
+        return w.transform
+    if (original := original_of(w)) and original.dtype == np.float64:  # it was loaded with x64 off
+        return original.transform
+    warnings.warn(
+        "The data has double precision but the wavelet only single, and so will the result. Design it with "
+        "jax_enable_x64 on, or pass single-precision data.",
+        DesignWarning,
+        stacklevel=4,
+    )
+    return w.transform
+
+
+def _forward(given: ArrayLike, w: Wavelet, axis: int | str, caller: str) -> list[jax.Array]:
+    key = (caller, axis, kind) if type(axis) is int and (kind := dispatch.signature(given)) else None
+    if key and (kernel := dispatch.known(w, key)):
+        return kernel(given)
+    check_wavelet(w, caller, decimated=caller == "wavedec")
+    data = as_data(given, "data")
+    axis, transform = check_data(given, data, w, axis), transform_for(w, data.dtype)
+    if kernel := dispatch.prepare(w, [data], axis, False, key if data is given else None):
+        return kernel(data)
+    return _decompose(transform, data, axis=axis)
+
+
+def _inverse(coeffs: Sequence[ArrayLike], w: Wavelet, axis: int, caller: str) -> jax.Array:
+    kinds = tuple(map(dispatch.signature, coeffs)) if type(axis) is int and type(coeffs) in (list, tuple) else (None,)
+    key = (caller, axis, kinds) if all(kinds) else None
+    if key and (kernel := dispatch.known(w, key)):
+        return kernel(*coeffs)
+    check_wavelet(w, caller, decimated=caller == "waverec")
+    sizes = w.transform.sizes
+    if not isinstance(coeffs, list | tuple) or len(coeffs) != len(sizes):
+        found = f"{len(coeffs)} arrays" if isinstance(coeffs, list | tuple) else type(coeffs).__name__
+        raise ValueError(
+            f"coeffs must be a list of {len(sizes)} arrays, of lengths {sizes}, and not {found}. "
+            "To leave a level out, fill it with zeros."
+        )
+    parts = as_parts({f"coeffs[{i}]": part for i, part in enumerate(coeffs)})
+    first = parts[0].shape
+    axis = axis_of(axis, len(first), coeffs[0])
+    for i, (part, size) in enumerate(zip(parts, sizes, strict=True)):
+        if part.shape != (shape := (*first[:axis], size, *first[axis + 1 :])):
+            raise ValueError(
+                f"coeffs[{i}] has shape {part.shape}, but should have {shape}. "
+                "Use the wavelet and the axis that made the coefficients, and keep the coarse ones first."
+            )
+    transform, as_given = transform_for(w, parts[0].dtype), all(map(operator.is_, parts, coeffs))
+    if kernel := dispatch.prepare(w, parts, axis, True, key if as_given else None):
+        return kernel(*parts)
+    return _reconstruct(transform, parts, axis=axis)
+
+
+def _decompose_along(transform: Transform, data: Array, axis: int) -> list[jax.Array]:
+    coeffs = transform.matching(data).decompose(jnp.moveaxis(data, axis, -1))
+    return [jnp.moveaxis(part, -1, axis) for part in coeffs]
+
+
+def _reconstruct_along(transform: Transform, coeffs: list[Array], axis: int) -> jax.Array:
+    dtype = jnp.result_type(*coeffs)
+    parts: list[Array] = [jnp.moveaxis(part.astype(dtype), axis, -1) for part in coeffs]
+    return jnp.moveaxis(transform.matching(parts[0]).reconstruct(parts), -1, axis)
+
+
+_decompose = compiled(_decompose_along, ["axis"])
+_reconstruct = compiled(_reconstruct_along, ["axis"])

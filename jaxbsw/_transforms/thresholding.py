@@ -1,0 +1,51 @@
+"""Shrink coefficients."""
+
+from typing import Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Inexact
+from numpy.typing import ArrayLike
+
+from .._algebra.backend import Array, Scalar, compiled, is_traced, namespace
+from .._inputs.numbers import as_data, in_unit, unit_of
+from .._inputs.options import choice
+
+Mode = Literal["soft", "hard", "garrote"]
+MODES = ("soft", "hard", "garrote")
+
+
+def threshold(data: ArrayLike, value: ArrayLike, mode: Mode = "soft") -> jax.Array:
+    """Zero the entries of `data` whose magnitude is at most `value`, and shrink the others.
+
+    ``"hard"`` keeps them, ``"soft"`` takes `value` off their magnitude, and ``"garrote"`` takes off
+    ``value ** 2 / magnitude``. `value` broadcasts. Results and gradients are finite at zero, for tiny data, and for
+    an infinite `value`.
+
+    Example:
+        >>> jaxbsw.threshold(np.array([-4.0, 0.0, 1.0, 8.0]), 2.0, "garrote").tolist()
+        [-3.0, 0.0, 0.0, 7.5]
+    """
+    choice(mode, "mode", MODES)
+    limit = in_unit(value, "value", unit_of(data), difference=True)
+    if not is_traced(limit) and not np.all(limit >= 0):
+        raise ValueError("value must not be negative or NaN: it is compared with magnitudes.")
+    return _threshold(as_data(data, "data"), limit, mode=mode)
+
+
+def shrink(data: Inexact[Array, "..."], value: Scalar, mode: str) -> Inexact[Array, "..."]:
+    xp = namespace(data, value)
+    small = abs(data) <= value
+    if mode == "hard":
+        return xp.where(small, 0, data)
+    large, value = xp.where(small, 1, data), xp.where(small, 0, value)
+    if mode == "soft" and not xp.iscomplexobj(data):
+        return xp.where(small, 0, large - xp.sign(large) * value)
+    # The derivative of a quotient squares its divisor, so both sides are brought near 1 first.
+    scale = abs(large) if xp is np else jax.lax.stop_gradient(jnp.where(jnp.isinf(large), 1, abs(large)))
+    ratio = (value / scale) / abs(large / scale)
+    return xp.where(small, 0, large * (1 - (ratio if mode == "soft" else ratio**2)))
+
+
+_threshold = compiled(lambda data, value, mode: shrink(data, value.astype(data.real.dtype), mode), ["mode"])

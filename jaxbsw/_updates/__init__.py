@@ -1,1 +1,0 @@
-"""Moments and variances, and the design and learning of the final update."""

@@ -1,0 +1,1 @@
+"""What a wavelet does to noise."""

@@ -1,0 +1,77 @@
+"""A wavelet as SciPy matrices and plain positions, for work outside JAX."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse
+from scipy.sparse import csr_array
+
+from .._algebra.backend import to_host
+from .._splines.grid import coefficient_grid, level_grid, margin, pair_counts
+from .wavelet import Wavelet, check_wavelet, knot_offsets, site_offsets
+
+
+class Matrices(NamedTuple):
+    """The paper's matrices, in SciPy's CSR format. Each list has one for every level, finest first.
+
+    Attributes:
+        refinement, wavelet: H and G, with ``fine = H @ coarse + G @ details``.
+        dual_refinement, dual_wavelet: Their duals, of the same shapes, with ``coarse = dual_refinement.T @ fine``
+            and ``details = dual_wavelet.T @ fine``.
+        update: U, which has added ``U @ details`` to the coarse coefficients.
+        prefilter, collocation: S_J from the data to the finest coefficients, and Phi back. They are identities
+            if the data are coefficients.
+    """
+
+    refinement: list[csr_array]
+    wavelet: list[csr_array]
+    dual_refinement: list[csr_array]
+    dual_wavelet: list[csr_array]
+    update: list[csr_array]
+    prefilter: csr_array
+    collocation: csr_array
+
+
+def matrices(w: Wavelet) -> Matrices:
+    """The matrices of a concrete, decimated wavelet."""
+    check_wavelet(w, "matrices", decimated=True, concrete=True)
+    w = to_host(w)
+    identity = scipy.sparse.eye_array(w.size, format="csr")
+    out = Matrices([], [], [], [], [], identity, identity.copy())
+    transform = w.transform
+    for level, stencil in zip(w.per_level, transform.stencils, strict=True):
+        details = slice(margin(transform.order), margin(transform.order) + stencil.to_details.rows)
+        out.refinement.append(level.refinement.to_sparse(stencil.fine).T.tocsr())
+        out.wavelet.append(level.wavelet.to_sparse(stencil.fine)[details].T.tocsr())
+        out.dual_refinement.append(level.dual_refinement.to_sparse(stencil.fine).T.tocsr())
+        out.dual_wavelet.append(level.dual_wavelet.to_sparse(stencil.fine)[details].T.tocsr())
+        columns = level.balance[1] @ level.columns if level.balance else level.columns
+        out.update.append(columns.to_sparse(columns.rows)[details].T.tocsr())
+    if not (transform.prefilter and transform.collocation):
+        return out
+    return out._replace(
+        prefilter=transform.prefilter.to_sparse(w.size),
+        collocation=transform.collocation.to_sparse(transform.coefficients),
+    )
+
+
+def coefficient_positions(w: Wavelet) -> list[np.ndarray]:
+    """Where each coefficient lies, in a list like that of `wavedec` or `swt`.
+
+    A detail lies at the knot that it removes, and a coarse coefficient at the mean of its B-spline's inner
+    knots (at order 1, of its two knots). Padding lies at the last knot. Dates are POSIX seconds.
+    """
+    check_wavelet(w, "coefficient_positions", concrete=True)
+    return [part + to_host(w).origin.value for part in coefficient_offsets(w)]
+
+
+def coefficient_offsets(w: Wavelet) -> list[np.ndarray]:
+    """`coefficient_positions`, less the origin."""
+    knots, order = knot_offsets(w), w.transform.order
+    finest = coefficient_grid(knots, len(knots) - 1, order)
+    counts, phases_of = pair_counts(len(knots), order, w.levels, w.decimated), None if w.decimated else w.levels
+    grids = [level_grid(finest, pairs, 2**i, order + 1, phases_of) for i, pairs in enumerate(counts)]
+    inner = range(1 - order // 2, (order + 1) // 2) or range(2)
+    coarse = np.mean([grids[-1].knot(2 * j) for j in inner], axis=0)
+    offsets = w.transform.to_list(coarse, tuple(grid.knot(1) for grid in grids), by_pair=True)
+    return [np.asarray(part) for part in offsets + [site_offsets(w)] * w.transform.takes_samples]

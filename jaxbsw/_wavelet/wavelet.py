@@ -1,0 +1,159 @@
+"""The designed transform, as data."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from .._algebra import digits
+from .._algebra.backend import (
+    Array,
+    cast,
+    default_float,
+    is_traced,
+    original_of,
+    pytree,
+    static,
+    to_device,
+    with_original,
+)
+from .._algebra.band import Band
+from .._algebra.loops import PerLevel, Stacked
+from .._inputs.positions import Origin
+from .._lifting.level import Level
+from .stencil import stencils
+from .transform import Transform
+
+
+@pytree
+class Wavelet:
+    """A wavelet transform for one grid: an immutable pytree, made by `design` or `design_for_samples`.
+
+    Its other fields are internal.
+
+    Attributes:
+        knots: The finest knots. Concrete ones are a float64 NumPy array, so timestamps keep their digits. Dates
+            are POSIX seconds.
+        sites: The sample positions, or `None` if the wavelet takes spline coefficients.
+        order: Polynomials of lower degree have no details.
+        family: ``"bspline"``, ``"interpolating"`` or ``"custom"``.
+        decimated: Whether it goes with `wavedec` (true) or `swt` (false).
+        levels: The number of levels.
+        bandwidth: The entries in each column of the update.
+        moments: The vanishing moments of each wavelet.
+        balance: The size of the blocks in which the details are balanced, or 0.
+        size: The length of the data that it transforms.
+        dtype: The precision of its weights.
+    """
+
+    origin: Origin
+    knot_digits: Float[Array, "*batch knots 3"]
+    site_digits: Float[Array, "*batch size 3"] | None
+    covariance: Band
+    per_level: PerLevel[Level]
+    transform: Transform
+    order: int = static()
+    family: str = static()
+    balance: int = static()
+
+    @property
+    def knots(self) -> Any:
+        return self._absolute(knot_offsets(self))
+
+    @property
+    def sites(self) -> Any:
+        return None if self.site_digits is None else self._absolute(site_offsets(self))
+
+    def _absolute(self, offsets: Array) -> Array:
+        positions = (original_of(self) or self).origin.added_to(offsets)
+        if isinstance(positions, np.ndarray):
+            positions.flags.writeable = False
+        return positions
+
+    @property
+    def _finest(self) -> Level:
+        """The finest level, or all levels stacked: good for shapes only."""
+        return self.per_level.items if isinstance(self.per_level, Stacked) else self.per_level[0]
+
+    @property
+    def decimated(self) -> bool:
+        return self.transform.decimated
+
+    @property
+    def levels(self) -> int:
+        return self.transform.levels
+
+    @property
+    def bandwidth(self) -> int:
+        return self._finest.columns.taps
+
+    @property
+    def moments(self) -> int:
+        return self._finest.targets.shape[-2]
+
+    @property
+    def size(self) -> int:
+        return self.transform.size
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.transform.finest.to_details.values.dtype
+
+    def __repr__(self) -> str:
+        names = "family", "order", "size", "levels", "bandwidth", "moments", "decimated", "balance"
+        try:
+            fields = ", ".join(f"{name}={getattr(self, name)!r}" for name in names)
+            return f"Wavelet({fields}, takes {'samples' if self.transform.takes_samples else 'coefficients'})"
+        except (AttributeError, IndexError):  # JAX fills pytrees with placeholders, and prints them
+            return f"Wavelet(order={self.order})"
+
+
+def spline_order(family: str, order: int) -> int:
+    """The order of the B-splines that stand for the finest scaling functions. Values are joined by lines."""
+    return 2 if family == "interpolating" else order
+
+
+def knot_offsets(w: Wavelet) -> Float[Array, "*batch knots"]:
+    """The knots, less their origin."""
+    return digits.join((original_of(w) or w).knot_digits)
+
+
+def site_offsets(w: Wavelet) -> Float[Array, "*batch size"]:
+    parts = (original_of(w) or w).site_digits
+    return knot_offsets(w)[..., :0] if parts is None else digits.join(parts)
+
+
+def with_levels(w: Wavelet, levels: PerLevel[Level], multiplied: Sequence[bool] | None = None) -> Wavelet:
+    """`w` with other updates or another balance, and the stencils that go with them."""
+    old = w.transform
+    new = stencils(levels, old.knots, old.order, w.family, old.live is not None, multiplied or old.multiplied)
+    return dataclasses.replace(w, per_level=levels, transform=dataclasses.replace(old, stencils=new))
+
+
+def on_device(w: Wavelet, precision: Any = None) -> Wavelet:
+    """Round a float64 NumPy wavelet and move it to the device. `to_host` still finds all the digits that define it."""
+    dtype = np.dtype(default_float() if precision is None else precision)
+    original = dataclasses.replace(
+        w, transform=dataclasses.replace(w.transform, stencils=cast(w.transform.stencils, dtype))
+    )
+    with np.errstate(over="ignore"):
+        placed = to_device(cast(original, min(dtype, default_float())))
+    with_original(placed.transform, original.transform)
+    return with_original(placed, original)
+
+
+def check_wavelet(w: object, caller: str, decimated: bool | None = None, concrete: bool = False) -> None:
+    if not isinstance(w, Wavelet):
+        raise TypeError(
+            f"{caller} needs a Wavelet, not {type(w).__name__}. Make one with jaxbsw.design or "
+            "jaxbsw.design_for_samples; the result of learn holds one as .wavelet."
+        )
+    if w.knot_digits.ndim != 2:
+        raise ValueError(f"{caller} takes one wavelet, and this is a batch of them. Call it under jax.vmap.")
+    if decimated is not None and w.decimated != decimated:
+        kind, pair = ("decimated", "wavedec and waverec") if w.decimated else ("non-decimated", "swt and iswt")
+        raise ValueError(f"{caller} cannot use a {kind} wavelet. Design with decimated={decimated}, or use {pair}.")
+    if concrete and is_traced(w):
+        raise ValueError(f"{caller} needs a concrete wavelet. Call it outside jit, vmap and grad.")
