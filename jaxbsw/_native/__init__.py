@@ -1,0 +1,1 @@
+"""An optional copy of the transforms in C++, for plain calls on one CPU. Nothing needs it."""

@@ -1,0 +1,16 @@
+"""How setuptools compiles the kernel. It runs at installation only, and apart from the package."""
+
+import importlib.util
+from pathlib import Path
+from typing import Any
+
+from setuptools.command.build_ext import build_ext
+
+
+class BuildKernel(build_ext):
+    """Adds XLA's headers, which come with jaxlib. If they or a compiler are missing, the extension is skipped."""
+
+    def build_extension(self, ext: Any) -> None:
+        if (spec := importlib.util.find_spec("jaxlib")) and spec.origin:
+            ext.extra_compile_args += ["-isystem", str(Path(spec.origin).parent / "include")]
+        super().build_extension(ext)
