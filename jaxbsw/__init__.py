@@ -3,25 +3,27 @@
 The method is that of M. Jansen, "Non-equispaced B-spline wavelets".
 """
 
-from . import lifting, plot, splines
-from ._checks import DesignWarning
+from . import kernel, lifting, plot, splines
 from ._denoising.denoise import Denoiser, denoise, design_denoiser
 from ._denoising.denoised import Denoised
-from ._denoising.shrinkage import threshold
-from ._transforms.matrices import coefficient_positions, matrices
+from ._design.design import design, design_for_samples, design_from_refinement
+from ._files.storage import load, save
+from ._inputs.options import DesignWarning
+from ._learning.fit import Fit
+from ._learning.learn import learn
+from ._learning.parameters import parametrize
+from ._transforms.one_axis import iswt, swt, wavedec, waverec
 from ._transforms.separable import wavedecn, waverecn
-from ._transforms.storage import load, save
-from ._transforms.transform import iswt, swt, wavedec, waverec
-from ._transforms.wavelet import Wavelet
-from ._updates.design import design, design_for_samples, design_from_refinement
-from ._updates.diagnostics import (
+from ._transforms.thresholding import threshold
+from ._variance.diagnostics import (
     coefficient_variances,
-    orthogonal_projection,
     reconstruction_variance,
+    threshold_gain,
     variance_propagation,
 )
-from ._updates.learn import Fit, learn
-from ._updates.parameters import parametrize
+from ._variance.projection import orthogonal_projection
+from ._wavelet.matrices import coefficient_positions, matrices
+from ._wavelet.wavelet import Wavelet
 
 __all__ = [
     "Denoised",
@@ -37,6 +39,7 @@ __all__ = [
     "design_for_samples",
     "design_from_refinement",
     "iswt",
+    "kernel",
     "learn",
     "lifting",
     "load",
@@ -49,6 +52,7 @@ __all__ = [
     "splines",
     "swt",
     "threshold",
+    "threshold_gain",
     "variance_propagation",
     "wavedec",
     "wavedecn",

@@ -6,11 +6,15 @@ from typing import TYPE_CHECKING, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._checks import as_reals, as_times, choice, integer
+from ._algebra.backend import to_host
 from ._denoising.denoised import Denoised
-from ._transforms.matrices import coefficient_positions, matrices
-from ._transforms.wavelet import Wavelet, check_wavelet, spline_order
-from ._updates.learn import Fit
+from ._inputs.labels import check_alignment
+from ._inputs.numbers import as_reals
+from ._inputs.options import choice, integer
+from ._inputs.positions import as_positions
+from ._learning.fit import Fit
+from ._wavelet.matrices import coefficient_offsets, matrices
+from ._wavelet.wavelet import Wavelet, check_wavelet, knot_offsets
 from .splines import evaluate
 
 if TYPE_CHECKING:
@@ -31,21 +35,28 @@ def _axes(ax: "Axes | None") -> "Axes":
     return plt.subplots(layout="constrained")[1]
 
 
-def fit(x: ArrayLike, y: ArrayLike, out: Denoised, ax: "Axes | None" = None) -> "Axes":
-    """The curve from ``out = denoise(x, y)`` over its data, for one series."""
-    values, times = as_reals(y, "y"), as_times(x)
-    points = as_reals(x, "x") if times is None else times
+def fit(x: ArrayLike, y: ArrayLike, out: Denoised, ax: "Axes | None" = None, *, level: float | None = None) -> "Axes":
+    """The curve from ``out = denoise(x, y)`` over its data, for one series. Outliers are crossed out.
+
+    A `level`, such as 0.95, shades that `Denoised.interval`.
+    """
+    check_alignment(0, 1, x=x, y=y)
+    values, (points, origin) = as_reals(y, "y"), as_positions(x, "x")
     if not values.shape == points.shape == out.values.shape or values.ndim != 1:
         raise ValueError(
             f"x, y and the fit must be one series of one length, not {points.shape}, {values.shape} and "
             f"{out.values.shape}. Denoise the series to plot by itself."
         )
     known = np.sort(points[np.isfinite(points)])
-    between = known[0] + (known[-1] - known[0]) * np.linspace(0, 1, _RESOLUTION)
-    curve = np.sort(np.concatenate([known, between]))
-    ax = _axes(ax)
-    ax.plot(points, values, ".", color="0.65", markersize=3, label="data")
-    ax.plot(curve, out(curve), linewidth=1.4, label="fit")
+    curve = np.sort(np.concatenate([known, np.linspace(known[0], known[-1], _RESOLUTION)]))
+    shown, asked, ax = origin.restore(np.asarray(points)), origin.spelled(curve), _axes(ax)
+    ax.plot(shown, values, ".", color="0.65", markersize=3, label="data")
+    (line,) = ax.plot(origin.restore(curve), out(asked), linewidth=1.4, label="fit")
+    if level is not None:
+        style = {"color": line.get_color(), "alpha": 0.25, "linewidth": 0, "label": f"{100 * level:g}% band"}
+        ax.fill_between(origin.restore(curve), *out.interval(asked, level), **style)  # type: ignore[arg-type]
+    if (ignored := np.asarray(out.outliers)).any():
+        ax.plot(shown[ignored], values[ignored], "x", color="C3", markersize=4, label="outliers")
     ax.legend()
     return ax
 
@@ -55,7 +66,8 @@ def coefficients(coeffs: Sequence[ArrayLike], w: Wavelet, ax: "Axes | None" = No
 
     Divide by the square roots of `coefficient_variances` first to compare details with the noise.
     """
-    positions = coefficient_positions(w)
+    check_wavelet(w, "plot.coefficients", concrete=True)
+    positions = [to_host(w).origin.restore(part) for part in coefficient_offsets(w)]
     if [np.shape(part) for part in coeffs] != [part.shape for part in positions]:
         raise ValueError("coeffs must be the list that this wavelet gives for one series. Pick one from a batch.")
     ax, peaks = _axes(ax), []
@@ -85,22 +97,25 @@ def basis(
     check_wavelet(w, "plot.basis", decimated=True, concrete=True)
     choice(kind, "kind", ("wavelet", "scaling"))
     level = w.levels if level is None else integer(level, "level", 1, w.levels)
-    found, knots = matrices(w), np.asarray(w.knots, float)
+    found, knots = matrices(w), knot_offsets(w)
     functions = (found.wavelet if kind == "wavelet" else found.refinement)[level - 1]
-    count = functions.shape[1]
+    count = int((abs(functions).sum(0) > 0).sum())  # the rest is padding
     chosen = range(min(count, 64)) if indices is None else [integer(i, "An index", -count, count - 1) for i in indices]
     functions = functions[:, list(chosen)]
     for refinement in reversed(found.refinement[: level - 1]):
         functions = refinement @ functions
-    order = spline_order(w.family, w.order)
+    # Without padding, and mirrored if the knots decrease.
+    sign, order, restore = np.sign(knots[-1] - knots[0]), w.transform.order, to_host(w).origin.restore
+    knots = np.unique(sign * knots)
+    functions = functions[: len(knots) + order - 2]
     # The point just before each knot shows the jumps of order 1 as upright.
     x = np.unique(
         np.concatenate([np.linspace(knots[0], knots[-1], _RESOLUTION), knots, np.nextafter(knots[1:], -np.inf)])
     )
     ax = _axes(ax)
-    ax.plot(x, np.asarray(evaluate(knots, functions.T.toarray(), x, order)).T, linewidth=1.1)
+    ax.plot(restore(sign * x), np.asarray(evaluate(knots, functions.T.toarray(), x, order)).T, linewidth=1.1)
     marks = np.append(knots[:: 2**level], knots[-1])
-    ax.plot(marks, np.zeros_like(marks), "|", color="black", markersize=7)
+    ax.plot(restore(sign * marks), np.zeros_like(marks), "|", color="black", markersize=7)
     return ax
 
 

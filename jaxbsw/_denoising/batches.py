@@ -3,92 +3,115 @@
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
-from .._algebra.backend import Array, cast, compiled, namespace, to_host, window
+from .._algebra.arrays import window
+from .._algebra.backend import Array, cast, compiled, to_host
+from .._algebra.shards import shard_by_shard
 from .estimators import Method, level_count
-from .smoother import Smoothed, Smoother
+from .smoother import PER_SERIES, Smoothed, Smoother
+
+Rows = Float[Array, "#series points"]
+Levels = Float[Array, " series"] | None
 
 # With this many different grids in a batch, compiling once is quicker than designing each with NumPy.
 _MANY_GRIDS = 512
-# The points that are worked on at a time. It bounds the memory, and keeps the work in the cache.
+# The points that a CPU works on at a time. It bounds the memory, and keeps the work in the cache.
 _POINTS_AT_ONCE = 2**14
-_PER_SERIES = "values", "sigma", "thresholds", "blend", "fitted"
 
 
-def _broadcast(points: Array, weights: Array, values: Array) -> tuple[Array, Array, Array]:
-    xp = namespace(points, weights, values)
-    return xp.broadcast_to(points, values.shape), xp.broadcast_to(weights, values.shape), values
-
-
-def on_host(points: Array, weights: Array, values: Array, levels: Array | None, method: Method) -> Smoothed:
+def on_host(points: Rows, weights: Rows, values: Rows, levels: Levels, period: Any, method: Method) -> Smoothed:
     """Design once for each distinct grid."""
     if len(points) == len(weights) == 1:
-        return in_chunks(Smoother.of(points[0], weights[0], method), values, levels)
-    points, weights, values = _broadcast(points, weights, values)
+        return in_chunks(Smoother.of(points[0], weights[0], period, method), values, levels)
+    points, weights = (np.broadcast_to(part, values.shape) for part in (points, weights))
     groups: dict[bytes, list[int]] = {}
     for i in range(len(values)):
         groups.setdefault(points[i].tobytes() + weights[i].tobytes(), []).append(i)
     if len(groups) == 1:
-        return on_host(points[:1], weights[:1], values, levels, method)
+        return on_host(points[:1], weights[:1], values, levels, period, method)
     if len(groups) >= _MANY_GRIDS and method.rule != "lasso":
-        with jax.enable_x64(True):
-            return to_host(_each_grid(points, weights, values, levels, method=method))
+        with jax.enable_x64(True), jax.ensure_compile_time_eval():
+            return to_host(each_grid(points, weights, values, levels, period, method=method))
     parts = []
     for rows in groups.values():
-        found = on_host(
-            points[rows[:1]], weights[rows[:1]], values[rows], None if levels is None else levels[rows], method
-        )
-        parts.append(_padded(found, values.shape[1]))
+        own = None if levels is None else levels[rows]
+        found = on_host(points[rows[:1]], weights[rows[:1]], values[rows], own, period, method)
+        parts.append(_padded(found, values.shape[1], period is not None))
     order = np.argsort(np.concatenate(list(groups.values())))
     return Smoothed(*(np.concatenate(arrays)[order] for arrays in zip(*parts, strict=True)))
 
 
-def _padded(found: Smoothed, size: int) -> Smoothed:
-    """In the shapes that `_each_grid` gives."""
-    series = len(found.values)
+def _padded(found: Smoothed, points: int, periodic: bool) -> Smoothed:
+    """In the shapes that `each_grid` gives."""
+    series, size = len(found.values), points + periodic
     return found._replace(
-        thresholds=window(found.thresholds, 0, level_count(size)),
-        fitted=window(found.fitted, 0, size),
+        thresholds=window(found.thresholds, 0, level_count(size + points * periodic)),
+        pieces=window(found.pieces, 0, size),
         sites=np.tile(found.sites[np.minimum(np.arange(size), found.last)], (series, 1)),
         last=np.full(series, found.last),
     )
 
 
-def in_chunks(smoother: Smoother, values: Array, levels: Array | None) -> Smoothed:
+def in_chunks(smoother: Smoother, values: Rows, levels: Levels) -> Smoothed:
     step = max(_POINTS_AT_ONCE // values.shape[1], 1)
     chunks = [slice(first, first + step) for first in range(0, len(values), step)]
     parts = [smoother(values[rows], None if levels is None else levels[rows]) for rows in chunks]
-    return parts[0]._replace(**{name: np.concatenate([getattr(part, name) for part in parts]) for name in _PER_SERIES})
+    return parts[0]._replace(**{name: np.concatenate([getattr(part, name) for part in parts]) for name in PER_SERIES})
 
 
-def traced(points: Array, weights: Array, values: Array, levels: Array | None, method: Method) -> Smoothed:
+def _over_series(function: Any, shared: Any, batched: Any, axes: int) -> Any:
+    """`function` of rows, for arrays whose first `axes` axes are the batch, however that is sharded."""
+
+    def flat(shared: Any, batched: Any) -> Any:
+        batch = jax.tree.leaves(batched)[0].shape[:axes]
+        found = function(shared, jax.tree.map(lambda a: a.reshape(-1, *a.shape[axes:]), batched))
+        return jax.tree.map(lambda a: a.reshape(*batch, *a.shape[1:]), found)
+
+    return shard_by_shard(flat, shared, batched, axes)
+
+
+def _map_over_grids(points: Array, weights: Array, values: Array, levels: Any, period: Any, method: Method) -> Smoothed:
     """Whether traced series miss the same points is unknown, so each gets a design of its own."""
-    found = _each_grid(*_broadcast(points, weights, values), levels, method=method)
-    return found._replace(sites=found.sites[0], last=found.last[0]) if len(values) == 1 else found
+
+    def rows(period: Any, series: tuple[Array, ...]) -> Smoothed:
+        def one(x: Array, given: Array, y: Array, level: Array | None) -> Smoothed:
+            smoother = Smoother.of(x, *cast((jnp.where(jnp.isnan(y), 0, given), period), x.dtype), method)
+            found = cast(smoother, y.dtype)(y[None], None if level is None else level[None].astype(y.dtype))
+            return found._replace(**{name: getattr(found, name)[0] for name in PER_SERIES})
+
+        # Traced once, though both platforms below call it.
+        together = jax.vmap(compiled(one))
+        count, step = len(series[2]), max(_POINTS_AT_ONCE // series[2].shape[1], 1)
+        if count <= step:
+            return together(*series)
+
+        def in_turn(*series: Array) -> Smoothed:
+            # Whole chunks only: a shorter last one would be compiled separately.
+            index = np.minimum(np.arange(-(-count // step) * step), count - 1).reshape(-1, step)
+            found = jax.lax.map(lambda chunk: together(*chunk), jax.tree.map(lambda array: array[index], series))
+            return jax.tree.map(lambda array: array.reshape(-1, *array.shape[2:])[:count], found)
+
+        return jax.lax.platform_dependent(*series, cpu=in_turn, default=together)
+
+    spread = (part + jnp.zeros_like(values, part.dtype) for part in (points, weights))
+    return _over_series(rows, period, (*spread, values, levels), values.ndim - 1)
 
 
-def _in_dtype(tree: Any, dtype: Any) -> Any:
-    return jax.tree.map(lambda leaf: leaf.astype(dtype) if leaf.dtype.kind == "f" else leaf, tree)
+def _apply(smoother: Smoother, values: Array, levels: Any) -> Smoothed:
+    def rows(smoother: Smoother, series: tuple[Array, Any]) -> tuple[Array, ...]:
+        return tuple(smoother(*series)[: len(PER_SERIES)])
+
+    smoother, levels = cast((smoother, levels), values.dtype)
+    return Smoothed(*_over_series(rows, smoother, (values, levels), values.ndim - 1), *smoother.curve_sites)
 
 
-def _map_over_grids(points: Array, weights: Array, values: Array, levels: Array | None, method: Method) -> Smoothed:
-    def one(series: tuple[Array, Array, Array, Array | None]) -> Smoothed:
-        x, given, y, level = series
-        smoother = Smoother.of(x, jax.numpy.where(jax.numpy.isnan(y), 0, given).astype(x.dtype), method)
-        found = apply_traced(smoother, y[None], None if level is None else level[None])
-        return found._replace(**{name: getattr(found, name)[0] for name in _PER_SERIES})
-
-    series = points, weights, values, levels
-    count, step = len(values), max(_POINTS_AT_ONCE // values.shape[1], 1)
-    if count <= step:
-        return jax.vmap(one)(series)
-    # Whole chunks only: a shorter last one would be compiled separately.
-    rows = np.minimum(np.arange(-(-count // step) * step), count - 1)
-    found = jax.lax.map(one, jax.tree.map(lambda array: array[rows], series), batch_size=step)
-    return jax.tree.map(lambda array: array[:count], found)
+def _design(x: Array, weights: Array, period: Any, method: Method) -> Smoother:
+    return Smoother.of(x, *cast((weights, period), x.dtype), method)
 
 
-_each_grid = compiled(_map_over_grids, ["method"])
-design_traced = compiled(lambda x, weights, method: Smoother.of(x, cast(weights, x.dtype), method), ["method"])
-apply_traced = compiled(lambda smoother, y, levels: _in_dtype(smoother, y.dtype)(y, _in_dtype(levels, y.dtype)))
+each_grid = compiled(_map_over_grids, ["method"])
+apply_traced = compiled(_apply)
+design_traced = compiled(_design, ["method"])

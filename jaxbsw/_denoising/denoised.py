@@ -1,14 +1,20 @@
 """The result of denoising."""
 
+from statistics import NormalDist
 from typing import Any
 
 import numpy as np
+from jaxtyping import Bool, Float, Int
 from numpy.typing import ArrayLike
 
-from .._algebra.backend import Array, cast, compiled, is_traced, pytree, static, to_host
-from .._checks import integer
-from .curve import interpolate
-from .series import Batch, Origin
+from .._algebra.backend import Array, cast, compiled, is_traced, namespace, pytree, static, to_host
+from .._algebra.shards import shard_by_shard
+from .._inputs.labels import relabel
+from .._inputs.options import integer
+from .._inputs.positions import Origin
+from .curve import deviation, evaluate, locate
+from .series import Batch
+from .sites import folded_into
 from .smoother import Smoothed
 
 
@@ -16,78 +22,144 @@ from .smoother import Smoothed
 class Denoised:
     """A fitted curve for each series. It is a pytree; call it to evaluate the curves.
 
+    Numbers are plain arrays in the unit of y. `like` puts units and labels back.
+
     Attributes:
         values: The fit at x, in the order and the shape of y. Missing points have a value too.
-        sigma: For each series, the standard deviation of the noise at weight 1.
+        sigma: For each series, the standard deviation of the noise at weight 1. If that changes along the series, it
+            is the typical one.
+        outliers: In the shape of y, the points that ``robust=True`` ignored.
+        correlation: For each series, that of the noise at neighbouring points. It is 0 without ``correlated=True``.
         orders: The orders of the wavelets that were used.
         blend: For each series, the weight of each of `orders`.
         thresholds: For each series, order and level (finest first), the threshold in standard deviations of
             a detail. Under the ``"bayes"`` rule it is where signal and noise are equally likely.
     """
 
-    values: Array
-    sigma: Array
-    blend: Array
-    thresholds: Array
-    _fitted: Array
-    _sites: Array
-    _last: Array
+    values: Any
+    sigma: Any
+    outliers: Bool[Array, "..."]
+    correlation: Any
+    blend: Float[Array, "*series orders"]
+    thresholds: Float[Array, "*series orders levels"]
+    _pieces: Float[Array, "*series parts sites"]
+    _sites: Float[Array, "... sites"]
+    _last: Int[Array, "..."]
+    _period: Float[Array, "..."] | None
+    _origin: Origin
     orders: tuple[int, ...] = static()
     _batch: Batch = static()
-    _origin: Origin = static()
-
-    @classmethod
-    def _of(cls, found: Smoothed, orders: tuple[int, ...], batch: Batch, origin: Origin) -> "Denoised":
-        values = batch.restore(found.values, found.values.shape[-1:])
-        summaries = (
-            part.reshape(batch.series + part.shape[1:]) for part in (found.sigma, found.blend, found.thresholds)
-        )
-        sigma, blend, thresholds = summaries
-        return cls(values, sigma[()], blend, thresholds, found.fitted, found.sites, found.last, orders, batch, origin)
+    _unit: Any = static()
 
     def __call__(self, x: ArrayLike, derivative: int = 0) -> Any:
         """The curve, or a derivative of it, at new points. Their shape replaces the axis of the series.
 
-        Between two data points the curve is a cubic that stays between their fitted values, with a continuous
-        slope. Outside the data it keeps its end values. On dates, derivatives are per second.
+        The curve is a cubic spline. It crosses a jump in a straight line between the two points beside it. Outside
+        the data it keeps its end values. On dates, derivatives are per second, and else per unit of the x that was
+        denoised.
         """
-        derivative, points = integer(derivative, "derivative", 0), self._origin.remove(x)
-        # A result that came out of vmap has gained leading axes.
-        mapped = self.values.shape[: self.values.ndim - len(self._batch.shape)]
-        batch = Batch(self.values.shape, self._batch.axis + len(mapped))
-        curve = self._sites, self._fitted, self._last
-        if is_traced(curve, points):
-            rows = _evaluate_traced(
-                *cast(curve[:2], self._fitted.dtype), self._last, points.ravel(), derivative=derivative
-            )
-        else:
-            rows = _evaluate(*to_host(curve), np.ravel(points), derivative).astype(self.values.dtype)
-        return batch.restore(rows, np.shape(points))[()]
+        return self._at(x, integer(derivative, "derivative", 0))
+
+    def interval(self, x: ArrayLike, level: float = 0.95) -> tuple[Any, Any]:
+        """``(low, high)``: a band around the curve at new points, which is wider in gaps and beyond the ends.
+
+        It is for the curve, not for new noisy values. It holds the true curve at about the fraction `level` of
+        the points, on average along the series.
+        """
+        if is_traced(level) or np.ndim(level) or not 0 < level < 1:
+            raise ValueError(f"level must be one concrete number between 0 and 1, such as 0.95, not {level!r}.")
+        middle, half = self._at(x, 0), NormalDist().inv_cdf((1 + level) / 2) * self._at(x, None)
+        return middle - half, middle + half
+
+    def like(self, y: Any) -> Any:
+        """`values` as the kind of object that `y` is, with its index, coordinates, name or unit.
+
+        Example:
+            >>> import pandas as pd
+            >>> y = pd.Series([0.0, 2.0, np.nan, 8.0], index=[0, 1, 3, 4], name="flux")
+            >>> jaxbsw.denoise(y.index, y).like(y).round(6).to_dict()
+            {0: 0.0, 1: 2.0, 3: 6.0, 4: 8.0}
+        """
+        return self.values if is_traced(self.values) else relabel(np.array(self.values), self._unit, y)
 
     def spline(self) -> Any:
-        """The curve as SciPy's `PchipInterpolator`, which gives NaN outside the data.
+        """The curve as SciPy's `PPoly`, which gives NaN outside the data, unless there is a period.
 
-        Dates become POSIX seconds. If the series have different points, take one at a time.
+        Dates become POSIX seconds, and the spline takes either. If the series have different points, take one at a
+        time.
         """
-        from scipy.interpolate import PchipInterpolator  # slow to import, and needed nowhere else
+        from . import ppoly
 
-        if is_traced(self) or self._sites.ndim > 1:
+        if is_traced(self) or self._sites.ndim > 1 or self.values.shape != self._batch.shape:
             raise ValueError("A SciPy spline needs concrete series on one set of points. Denoise the series alone.")
+        sites, pieces, origin = to_host((self._sites, self._pieces, self._origin))
         count = int(self._last) + 1
-        fitted = self._batch.restore(to_host(self._fitted)[:, :count], (count,))
-        sites = to_host(self._sites)[:count] + float(self._origin.value)
-        return PchipInterpolator(sites, fitted, axis=self._batch.axis, extrapolate=False)
+        breaks, powers = ppoly.coefficients(sites[:count], pieces.reshape(-1, *pieces.shape[-2:])[..., :count])
+        shaped = np.stack([self._batch.restore(part, part.shape[-1:]) for part in powers])
+        return ppoly.spline(breaks, shaped, self._batch.axis, origin, self._period is not None)
+
+    def _at(self, x: Any, derivative: int | None) -> Any:
+        """A derivative, or for `None` the standard deviation."""
+        # A result that came out of vmap has gained leading axes.
+        mapped = self.values.shape[: self.values.ndim - len(self._batch.shape)]
+        batch, origin = Batch(self.values.shape, self._batch.axis + len(mapped)), self._origin
+        if not mapped:
+            points = origin.locate(x)
+            shape, points = points.shape, points.reshape(-1)
+        else:
+            parts = origin.parts.reshape(-1, 3)
+            each = [Origin(part, origin.kind, origin.unit).locate(x) for part in parts]
+            shape, points = each[0].shape, namespace(each).stack(each).reshape(*mapped, -1)
+        curve = self._sites, self._last, self._period, points, self._pieces
+        if is_traced(curve):
+            rows = _evaluate_traced(*cast(curve, self._pieces.dtype), derivative=derivative)
+        else:
+            with np.errstate(invalid="ignore"):
+                rows = _evaluate(*to_host(curve), derivative=derivative).astype(self.values.dtype)
+        return batch.restore(rows, shape)[()]
 
     def __repr__(self) -> str:
         return f"Denoised(shape={self._batch.shape}, sigma={self.sigma}, orders={self.orders}, blend={self.blend})"
 
 
-def _evaluate(sites: Array, fitted: Array, last: Array, x: Array, derivative: int) -> Array:
-    size = fitted.shape[-1]
-    if sites.ndim > 1:
-        repeats = fitted.size // sites.size
-        sites, last = (sites.reshape(-1, size).repeat(repeats, axis=0), last.reshape(-1, 1).repeat(repeats, axis=0))
-    return interpolate(sites, fitted.reshape(-1, size), last, x, derivative)
+def result(found: Smoothed, orders: tuple[int, ...], batch: Batch, period: Any, origin: Origin, unit: Any) -> Denoised:
+    """`found` has the series along its leading axes, or flattened into one."""
+
+    def shaped(part: Array, own: int) -> Array:
+        return part.reshape(batch.series + part.shape[part.ndim - own :])
+
+    values, outliers = (batch.restore(part, part.shape[-1:]) for part in (found.values, found.outliers))
+    numbers = shaped(found.sigma, 0)[()], outliers, shaped(found.correlation, 0)[()]
+    grid = (found.sites, found.last) if found.sites.ndim == 1 else (shaped(found.sites, 1), shaped(found.last, 0))
+    summaries = shaped(found.blend, 1), shaped(found.thresholds, 2), shaped(found.pieces, 2)
+    return Denoised(values, *numbers, *summaries, *grid, period, origin, orders, batch, unit)
+
+
+def _evaluate(sites: Array, last: Array, period: Any, x: Array, pieces: Array, derivative: int | None) -> Any:
+    """The arrays have the leading axes of `pieces`, or only the first few of them, or none."""
+    xp, series = namespace(sites, x, pieces), pieces.shape[:-2]
+
+    def spread(part: Array, own: int) -> Array:
+        tail = part.shape[part.ndim - own :]
+        lead = part.shape[: part.ndim - own] + (1,) * (len(series) + own - part.ndim)
+        return xp.broadcast_to(part.reshape(lead + tail), series + tail)
+
+    given = {"sites": sites, "last": last[..., None], "x": x} | (
+        {} if period is None else {"period": period[..., None]}
+    )
+    shared = {name: part[None] for name, part in given.items() if part.ndim == 1}
+    batched = {name: spread(part, 1) for name, part in given.items() if part.ndim > 1}
+
+    def rows(shared: dict[str, Array], batched: tuple[dict[str, Array], Array]) -> Array:
+        own, pieces = batched
+        a = shared | {name: part.reshape(-1, part.shape[-1]) for name, part in own.items()}
+        points = a["x"] if period is None else folded_into(a["x"], a["sites"][:, :1], a["period"])
+        grids = xp.broadcast_to(a["sites"], (max(len(a["sites"]), len(points)), a["sites"].shape[1]))
+        at = locate(grids, pieces.reshape(-1, *pieces.shape[-2:]), a["last"], points)
+        found = deviation(at) if derivative is None else evaluate(at, derivative)
+        return found.reshape(*pieces.shape[:-2], points.shape[-1])
+
+    return rows(shared, (batched, pieces)) if xp is np else shard_by_shard(rows, shared, (batched, pieces), len(series))
 
 
 _evaluate_traced = compiled(_evaluate, ["derivative"])

@@ -1,22 +1,24 @@
 """Estimate a curve at increasing sites by shrinking its non-decimated transform, in one or several bases."""
 
 import dataclasses
-import functools
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
-from .._algebra.backend import Array, divide, namespace, pytree, root, static, window
+from .._algebra.arrays import divide, root, window
+from .._algebra.backend import Array, namespace, pytree, static
 from .._algebra.band import Band
-from .._algebra.sweep import Stacked
-from .._transforms.cascade import Cascade
-from .._transforms.wavelet import Wavelet
-from .._updates.construct import Options, construct
-from .._updates.update import shorten_wavelets
-from .._updates.variance import variances
-from .noise import without_strays
-from .shrinkage import posterior, shrink, sure_threshold, universal_threshold
+from .._algebra.loops import Stacked
+from .._design.construct import Options, construct
+from .._transforms.thresholding import shrink
+from .._variance.propagation import noise_of, variances
+from .._wavelet.transform import Transform
+from .._wavelet.wavelet import Wavelet
+from .shrinkage import Details, posterior, sure_threshold, universal_threshold
 from .sites import Sites
+
+Samples = Float[Array, "*batch sites"]
 
 # Each order's weight in a blend falls by a factor e for this much estimated risk, in units of the noise variance.
 _TEMPERATURE = 8.0
@@ -30,12 +32,14 @@ class Method:
     rule: str
     shrink: str
     threshold: float | None
+    robust: bool
+    correlated: bool
 
 
 class Estimate(NamedTuple):
-    values: Array
-    thresholds: Array
-    blend: Array
+    values: Float[Array, "series sites"]
+    thresholds: Float[Array, "series orders levels"]
+    blend: Float[Array, "series orders"]
 
 
 def level_count(size: int) -> int:
@@ -58,32 +62,39 @@ class Basis:
     cubic B-splines it needs no prefilter, which would blur jumps, and its details stay nearly independent on bursts.
     """
 
-    cascade: Cascade
-    deviations: Array
-    count: Array
+    transform: Transform
+    deviations: Details
+    count: Float[Array, ""]
 
-    @classmethod
-    def of(cls, sites: Sites, order: int) -> "Basis":
+    @staticmethod
+    def of(sites: Sites, order: int) -> "Basis":
         xp = namespace(sites)
         # Wider updates cost several times as much, and averaging over the phases leaves them little to gain.
-        design = functools.partial(design_on, sites, order, update="moments", decimated=False)
         if order <= 2:
-            w = design(bandwidth=order, moments=order, family="bspline")
+            w = design_on(
+                sites, order, bandwidth=order, moments=order, update="moments", family="bspline", decimated=False
+            )
         else:
-            w = shorten_wavelets(design(bandwidth=2, moments=1, family="interpolating"))
-        cascade = Cascade.of(w)
-        deviations = root(xp.stack([cascade.by_knot(part, level) for level, part in enumerate(variances(w)[1])]))
+            w = design_on(
+                sites, order, bandwidth=2, moments=1, update="min_norm", family="interpolating", decimated=False
+            )
+        transform = w.transform
+        deviations = root(
+            xp.stack(
+                [transform.by_knot(part, level) for level, part in enumerate(variances(noise_of(w), w.per_level)[1])]
+            )
+        )
         # A short series in a padded batch leaves alone the levels that it would not have by itself.
         level = np.arange(w.levels)[:, None]
         used = (level == 0) | (8 * 2**level <= sites.last + 1)
-        return cls(cascade, deviations * used, (sites.last - 1 + order % 2).astype(deviations.dtype))
+        return Basis(transform, deviations * used, xp.asarray(sites.last - 1 + order % 2, deviations.dtype))
 
-    def under(self, profile: Array | None) -> "Basis":
+    def under(self, profile: Samples | None) -> "Basis":
         """For noise whose level changes slowly by the factors in `profile`, one for each site."""
         if profile is None:
             return self
         xp, size = namespace(profile, self), self.deviations.shape[-1]
-        inside = self.cascade.mask(xp.ones_like(profile))
+        inside = self.transform.mask(xp.ones_like(profile))
         sums, factors = xp.stack([profile**2 * inside, inside]), []
         for level in range(self.deviations.shape[-2]):
             # Average over a stretch as wide as the wavelets of the level.
@@ -91,16 +102,16 @@ class Basis:
             factors.append(window(root(divide(sums[0], sums[1])), 1, size))
         return dataclasses.replace(self, deviations=self.deviations * xp.stack(factors, -2))
 
-    def details(self, y: Array) -> Array:
-        """Standardised, with shape ``(..., levels, knots)``."""
-        parts = [self.cascade.by_knot(part, level) for level, part in enumerate(self.cascade.analyse(y)[1])]
+    def details(self, y: Samples) -> Details:
+        """Standardised."""
+        parts = [self.transform.by_knot(part, level) for level, part in enumerate(self.transform.analyse(y)[1])]
         return namespace(parts).stack(parts, axis=-2) * divide(1, self.deviations)
 
-    def curve(self, details: Array) -> Array:
+    def curve(self, details: Details) -> Samples:
         """What these standardised details contribute to the samples."""
         xp, scaled = namespace(details, self), details * self.deviations
-        parts = xp.stack([self.cascade.by_pair(scaled[..., level, :], level) for level in range(scaled.shape[-2])])
-        return self.cascade.synthesise(xp.zeros_like(parts[0]), Stacked(parts))
+        parts = xp.stack([self.transform.by_pair(scaled[..., level, :], level) for level in range(scaled.shape[-2])])
+        return self.transform.synthesise(xp.zeros_like(parts[0]), Stacked(parts))
 
     def risk(self, removed: Array, slopes: Array, weights: Array) -> Array:
         """Stein's unbiased estimate of the squared error, up to a constant that all bases share.
@@ -110,28 +121,26 @@ class Basis:
         """
         share = (0.5 ** np.arange(1, slopes.shape[-2] + 1)[:, None]).astype(slopes.dtype)
         lost_freedom = ((1 - slopes) * (self.deviations > 0) * share).sum((-2, -1))
-        return (weights * self.cascade.mask(removed) ** 2).sum(-1) - 2 * lost_freedom
+        return (weights * self.transform.mask(removed) ** 2).sum(-1) - 2 * lost_freedom
 
 
 @pytree
 class Shrinker:
     bases: tuple[Basis, ...]
-    weights: Array
-    last: Array
+    weights: Float[Array, " sites"]
     method: Method = static()
 
-    @classmethod
-    def of(cls, sites: Sites, method: Method) -> "Shrinker":
-        return cls(tuple(Basis.of(sites, order) for order in method.orders), sites.weights, sites.last, method)
+    @staticmethod
+    def of(sites: Sites, method: Method) -> "Shrinker":
+        return Shrinker(tuple(Basis.of(sites, order) for order in method.orders), sites.weights, method)
 
-    def __call__(self, y: Array, profile: Array | None) -> Estimate:
+    def __call__(self, y: Samples, profile: Samples | None) -> Estimate:
         """`y` is scaled to noise of variance ``profile ** 2 / weights``. Noise of a known level has no `profile`."""
         xp = namespace(y, self)
         bases = [basis.under(profile) for basis in self.bases]
         weights = self.weights
         if profile is not None:
             weights = weights / profile**2
-            y = without_strays(y, root(divide(1, weights)), self.last)
         details = [basis.details(y) for basis in bases]
         fits, noises, risks = [], [], []
         for basis, z in zip(bases, details, strict=True):
@@ -157,7 +166,7 @@ class Shrinker:
             thresholds.append(value[..., 0] * (basis.deviations.max(-1) > 0))
         return Estimate(without(noises), xp.stack(thresholds, -2), blend)
 
-    def _threshold(self, details: Array, count: Array) -> Array:
+    def _threshold(self, details: Array, count: Array) -> Any:
         if self.method.rule == "sure":
             return sure_threshold(details, count, self.method.shrink)
         return universal_threshold(count) if self.method.threshold is None else self.method.threshold

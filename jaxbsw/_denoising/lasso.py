@@ -5,12 +5,13 @@ import warnings
 import numpy as np
 import scipy.sparse
 
-from .._algebra.backend import Array, divide, root
-from .._transforms.cascade import Cascade
-from .._transforms.matrices import matrices
-from .._updates.variance import squared_norms
+from .._algebra.arrays import divide, root
+from .._algebra.backend import Array
+from .._transforms.thresholding import shrink
+from .._variance.propagation import squared_norms
+from .._wavelet.matrices import matrices
 from .estimators import Estimate, Method, design_on
-from .shrinkage import shrink, universal_threshold
+from .shrinkage import universal_threshold
 from .sites import Sites
 
 _MAX_STEPS = 20_000
@@ -32,7 +33,7 @@ class Lasso:
             decimated=True,
         )
         self._matrices, self._root_weights = matrices(w), np.sqrt(sites.weights)[:, None]
-        norms = Cascade.of(w).to_list(*squared_norms(w))
+        norms = w.transform.to_list(*squared_norms(w), by_pair=True)
         self._splits = np.cumsum([len(part) for part in norms])[:-1]
         self._scales = divide(1, root(np.concatenate(norms)))[:, None]
         self._adjoints = [scipy.sparse.vstack([h.T, g.T], "csr") for h, g in zip(*self._matrices[:2], strict=True)]

@@ -1,100 +1,162 @@
-"""The noise in a series, from differences of neighbouring samples: its level, its changes and its strays."""
+"""The noise in a series, from ties and from differences of neighbouring samples: its level, and how that changes."""
 
 import math
+from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Float
 
-from .._algebra.backend import Array, constant, divide, namespace, root, window
+from .._algebra.arrays import constant, divide, root, window
+from .._algebra.backend import Array, namespace
 from .._algebra.band import Band
+from .._algebra.loops import scan
+from .sites import Sites
 
-# The median of |N(0, 1)|.
-_QUARTILE = 0.6744897501960817
+Rows = Float[Array, "series sites"]
+Each = Float[Array, "series 1"]
+
+# The median of |N(0, 1)|, and the square of the mean of its root.
+_QUARTILE, _ROOT_MEAN = 0.6744897501960817, 0.676
 # Differences fade out between these multiples of the noise level. Beyond them they are taken for signal.
 _FADE = (2.5, 4.5)
-# A local level is the mean magnitude of this many differences, and at least this fraction of the overall level.
-_NEIGHBOURS = 21
-_QUIETEST = 0.1
-# For white noise, the variance of its logarithm times that number. Neighbouring differences are correlated.
-_LOG_SCATTER = 1.0
-# In units of the noise: a stray value is pulled in to _ORDINARY beyond its neighbours, if those differ by less than
-# _CALM. One that sticks out by more than _STRAY is taken for a real peak.
-_ORDINARY, _CALM, _STRAY = 2.0, (3.0, 6.0), (5.0, 9.0)
+# A local level looks at this many differences, and is at least this fraction of the overall level.
+_NEIGHBOURS, _QUIETEST = 27, 0.1
 
 
-def differences(sites: Array, weights: Array, last: Array, order: int) -> Array:
-    """Weights ``(order + 1, n)`` for divided differences that white noise gives variance 1. Padding gets zeros."""
-    xp = namespace(sites, weights, last)
-    size = len(sites)
-    nodes = xp.stack([window(sites, j, size) for j in range(order + 1)])
-    gaps = divide(nodes[:, None] - nodes, nodes[-1] - nodes[0]) + np.eye(order + 1, dtype=sites.dtype)[..., None]
-    stencil = divide(np.arange(size) + order <= last, math.prod(gaps[:, j] for j in range(order + 1)))
-    stencil = divide(stencil, constant(abs(stencil).max(0)))
-    variances = xp.stack([window(divide(1, weights), j, size) for j in range(order + 1)])
-    return divide(stencil, root((stencil**2 * variances).sum(0)))
+class Noise(NamedTuple):
+    """At weight 1, the noise has the standard deviation `level` times `profile`.
 
-
-def noise_level(differences: Array, count: Array) -> Array:
-    """A robust standard deviation of the first `count` entries of the last axis.
-
-    It starts from the median magnitude, and moves to the root mean square of the entries that are no outliers.
+    Rounding of the values accounts for `floor` of it. `replicates` counts the degrees of freedom within ties.
     """
-    xp = namespace(differences, count)
-    live = np.arange(differences.shape[-1]) < count
-    magnitudes = xp.where(live, abs(differences), 0)
-    ordered = xp.sort(xp.where(live, magnitudes, np.inf), axis=-1)
-    middle = xp.maximum(xp.stack([count - 1, count]) // 2, 0)
-    level = xp.where(count > 0, ordered[..., middle].mean(-1, keepdims=True), 0) / _QUARTILE
-    for _ in range(4):
-        trust = _fade(xp.where(level > 0, divide(magnitudes, level), np.inf), _FADE) * live
-        level = root(divide((trust * magnitudes**2).sum(-1, keepdims=True), trust.sum(-1, keepdims=True)) / _TRUSTED)
-    return level
+
+    level: Each
+    profile: Rows
+    floor: Each
+    replicates: Each
 
 
-def noise_profile(differences: Array, count: Array) -> Array:
-    """How the noise level changes along a series, as a factor for each site. It is 1 unless the change is clear.
+def fade(values: Array, between: tuple[float, float]) -> Any:
+    """1 up to the first bound, and 0 from the second on."""
+    return namespace(values).clip((between[1] - values) / (between[1] - between[0]), 0, 1)
 
-    `differences` are second ones, divided by the overall level. Sharp features raise them just as more noise
-    does, but nothing except less noise lowers them. So the quiet stretches decide how far local levels are
-    believed.
+
+def box_sum(values: Float[Array, "*batch size"], width: int) -> Float[Array, "*batch size"]:
+    """The sum of the `width` entries around each, for a power of 3."""
+    for step in (3**power for power in range(round(math.log(width, 3)))):
+        values = values + window(values, -step, values.shape[-1]) + window(values, step, values.shape[-1])
+    return values
+
+
+def differences(sites: Sites, order: int) -> Band:
+    """Divided differences around each site, which white noise gives variance 1. Those without room are zero."""
+    xp, size, half = namespace(sites), len(sites.positions), order // 2
+    nodes = xp.stack([window(sites.positions, j - half, size) for j in range(order + 1)])
+    gaps = divide(nodes[:, None] - nodes, nodes[-1] - nodes[0]) + np.eye(order + 1, dtype=nodes.dtype)[..., None]
+    inside = (np.arange(size) >= half) & (np.arange(size) + half <= sites.last)
+    stencil = divide(inside, math.prod(gaps[:, j] for j in range(order + 1)))
+    band = Band(divide(stencil, constant(abs(stencil).max(0))), -half)
+    return band.scale_rows(divide(1, root((band.values**2 * band.neighbours(divide(1, sites.weights))).sum(0))))
+
+
+def estimate_noise(y: Float[Array, "series points"], sites: Sites, stencils: tuple[Band, Band]) -> Noise:
+    """Second differences suffer less from jumps, and fourth ones from curvature, so the lower level of the two holds."""
+    xp, merged = namespace(y, sites), sites.merge(y)
+    steps = (window(merged, 1, merged.shape[-1]) - merged) * window(sites.live, 1, merged.shape[-1])
+    floor = _rounding(steps, sites) * xp.sqrt(xp.where(sites.weights > 0, sites.weights, 1).min())
+    # Where the series mostly stands still, it says nothing of the noise elsewhere, unless rounding is the cause.
+    moving = (2 * box_sum((steps != 0) * sites.live, 9) > box_sum(sites.live, 9)) | (floor > 0)
+    room = xp.stack([abs(band.values).sum(0) > 0 for band in stencils])[:, None]
+    sizes = abs(xp.stack([band(merged) for band in stencils]))
+    second, fourth = robust_level(sizes, room & moving, floor)
+    level = xp.where(sites.last >= 16, xp.minimum(second, fourth), second)
+    profile = _profile(divide(sizes, level), room.astype(y.dtype), divide(floor, level), sites)
+    level, replicates = _with_ties(level, y - merged[:, sites.group], sites)
+    return Noise(xp.maximum(level, floor), profile, floor, replicates)
+
+
+def robust_level(sizes: Float[Array, "*batch size"], counts: Bool[Array, "*#batch size"], floor: Any) -> Any:
+    """A standard deviation, from the `sizes` that count.
+
+    It starts from their median, and moves to the root mean square of those that are no outliers.
     """
-    xp = namespace(differences, count)
-    index = np.arange(differences.shape[-1])
-    live = (index < count).astype(differences.dtype)
-    # Difference i is centred on site i + 1.
-    nearby = Band(np.ones((_NEIGHBOURS, 1), differences.dtype) + 0 * live, -1 - _NEIGHBOURS // 2)
-    seen = xp.maximum(nearby(live), 1)
-    mean = nearby(xp.minimum(abs(differences), _FADE[1]) * live) / seen
-    logs = xp.log(xp.maximum(mean * math.sqrt(math.pi / 2), _QUIETEST))
-    scatter = _LOG_SCATTER / seen
-    sites = index < count + 2
-    spread = 2 * (xp.minimum(logs, 0) ** 2 / scatter * sites).sum(-1, keepdims=True) / (count + 2)
-    excess = xp.maximum(spread - 1.5 - 8 * xp.sqrt(_NEIGHBOURS / (live.sum() + _NEIGHBOURS)), 0)
-    return xp.exp(logs * sites * excess / (1 + excess))
+    xp = namespace(sizes, counts)
+    counts = xp.broadcast_to(counts, sizes.shape)
+    count = counts.sum(-1, keepdims=True)
+    ordered = xp.sort(xp.where(counts, sizes, np.inf), axis=-1)
+    middle = xp.take_along_axis(ordered, xp.maximum(xp.concatenate([count - 1, count], -1) // 2, 0), -1)
+    start = xp.where(count > 0, middle, 0).mean(-1, keepdims=True) / _QUARTILE
+    return _trusted(xp.maximum(start, floor), sizes, counts, lambda part: part.sum(-1, keepdims=True), floor, 4)
 
 
-def without_strays(y: Array, deviations: Array, last: Array) -> Array:
-    """Pull in single values that stick out of calm surroundings. `deviations` is the noise at each site.
+def _trusted(level: Array, sizes: Array, counts: Array, total: Any, floor: Any, rounds: int) -> Any:
+    xp = namespace(level, sizes)
 
-    Real noise has heavier tails than the normal, and shrinkage would keep each such value as a peak.
+    def refine(level: Array, _: Any) -> tuple[Array, None]:
+        trust = fade(xp.where(level > 0, divide(sizes, level), np.inf), _FADE) * counts
+        return xp.maximum(root(divide(total(trust * sizes**2), total(trust)) / _TRUSTED), floor), None
+
+    return scan(refine, level, np.arange(rounds))[0]
+
+
+def _rounding(steps: Rows, sites: Sites) -> Each:
+    """The noise that rounding adds to counts and other values that come in steps, or else 0.
+
+    Such values often repeat, move by multiples of one step, and flicker to and fro. Clean jumps do not flicker.
     """
-    xp, size = namespace(y, deviations, last), y.shape[-1]
-    far_left, left, right, far_right = (window(y, shift, size) for shift in (-2, -1, 1, 2))
-    excess = divide(y - xp.clip(y, xp.minimum(left, right), xp.maximum(left, right)), deviations)
-    unrest = xp.maximum(xp.maximum(abs(far_left - left), abs(right - far_right)), abs(left - right))
-    stray = _fade(divide(unrest, deviations), _CALM) * _fade(abs(excess), _STRAY)
-    inside = (np.arange(size) >= 2) & (np.arange(size) <= last - 2)
-    return y - xp.where(inside, stray * deviations * (excess - xp.clip(excess, -_ORDINARY, _ORDINARY)), 0)
+    xp, steps = namespace(steps), constant(steps)
+
+    def count(condition: Array) -> Array:
+        return condition.sum(-1, keepdims=True)
+
+    unit = xp.where(steps != 0, abs(steps), 2).min(-1, keepdims=True)
+    multiples = steps / xp.maximum(unit, np.finfo(steps.dtype).eps)
+    regular = 10 * count(abs(multiples - xp.round(multiples)) > 0.02) <= count(steps != 0)
+    flickers = count(xp.sign(steps[:, 1:]) * xp.sign(steps[:, :-1]) < 0)
+    noisy = (flickers >= 2) | ((flickers == 1) & (count(xp.round(abs(multiples)) == 1) >= 4))
+    return xp.where(regular & noisy & (10 * count(steps != 0) <= 9 * sites.last), unit / math.sqrt(12), 0)
 
 
-def _fade(magnitudes: Array, between: tuple[float, float]) -> Array:
-    """1 up to the first value, and 0 from the second on."""
-    return namespace(magnitudes).clip((between[1] - magnitudes) / (between[1] - between[0]), 0, 1)
+def _profile(sizes: Float[Array, "2 series sites"], room: Array, floor: Each, sites: Sites) -> Rows:
+    """A factor for each site, which is 1 unless the change is clear. `sizes` are in units of the overall level.
+
+    Nothing but less noise lowers the differences, so quiet stretches make all local levels credible. Sharp features
+    raise them just as more noise does. So a loud stretch counts by itself only if it is long, and white: as loud in
+    its fourth differences as in its second.
+    """
+    xp = namespace(sizes, sites)
+    seen = xp.maximum(box_sum(room, _NEIGHBOURS), 1)
+    lowest = xp.maximum(floor, _QUIETEST)
+    start = xp.maximum((box_sum(root(sizes), _NEIGHBOURS) / seen) ** 2 / _ROOT_MEAN, lowest)
+    both = xp.log(_trusted(start, sizes, room, lambda part: box_sum(part, _NEIGHBOURS), lowest, 2)) * sites.live
+    logs, count = both.min(0), sites.live.sum()
+    # For white noise, the logarithm has a variance near 1 over the number of differences seen.
+    spread = 2 * (xp.minimum(both[0], 0) ** 2 * seen[0]).sum(-1, keepdims=True) / count
+    excess = xp.maximum(spread - 1.5 - 8 * xp.sqrt(_NEIGHBOURS / (count + _NEIGHBOURS)), 0)
+    wide = box_sum(both, 3 * _NEIGHBOURS) / xp.maximum(box_sum(sites.live, 3 * _NEIGHBOURS), 1)
+    loud = (1 - fade(wide.min(0), (0.4, 0.7))) * fade(wide[0] - wide[1], (0.15, 0.3)) * (count > _NEIGHBOURS)
+    credible = xp.minimum(logs, math.log(_FADE[1])) * excess / (1 + excess)
+    return xp.exp(credible + loud * (logs - credible))
+
+
+def _with_ties(level: Each, scatter: Float[Array, "series points"], sites: Sites) -> tuple[Each, Each]:
+    """Scatter within ties is pure noise, while differences hold signal too. So those count only as far as they agree."""
+    xp = namespace(level, scatter, sites)
+    free = xp.maximum(1 - sites.share, 0) * (sites.share > 0)
+    sizes = abs(scatter) * root(divide(sites.share * sites.weights[sites.group], free))
+    # Rows that were merely repeated are no replicates.
+    counts = (free > 1e-4) & (sites.merge(sizes)[:, sites.group] > 16 * np.finfo(scatter.dtype).eps)
+    replicates, tied = (free * counts).sum(-1, keepdims=True), robust_level(sizes, counts, 0)
+    usable = (tied > 0) & (replicates > 2)
+    gap = xp.log(xp.where(usable, xp.maximum(divide(level, tied), 1e-6), 1))
+    others = sites.live.sum() / 2
+    pooled = tied * xp.exp(gap * others / (others + replicates) * xp.exp(-(gap**2) * replicates / 9))
+    return xp.where(usable, pooled + (level - pooled) * fade(replicates, (2, 6)), level), replicates
 
 
 def _trusted_variance() -> float:
     """What the weighted mean square comes to for standard normal noise."""
     z = np.linspace(0, _FADE[1], 4001)
-    density = _fade(z, _FADE) * np.exp(-(z**2) / 2)
+    density = fade(z, _FADE) * np.exp(-(z**2) / 2)
     return float(np.trapezoid(density * z**2) / np.trapezoid(density))
 
 

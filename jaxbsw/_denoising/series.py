@@ -1,57 +1,19 @@
-"""Data as people have it, brought to arrays of shape ``(series, points)``."""
+"""Bring the arguments of `denoise` to arrays with the series along their last axis, and check them."""
 
 import dataclasses
-import math
+import warnings
 from typing import Any
 
 import numpy as np
+from jaxtyping import Bool, Float
 
 from .._algebra.backend import Array, is_traced, namespace
-from .._checks import as_reals, as_times, axis_of
-
-
-@dataclasses.dataclass(frozen=True)
-class Origin:
-    """What is taken off x before it meets float32. For dates and durations it counts whole seconds."""
-
-    value: float = 0
-    kind: str = "numbers"
-
-    @classmethod
-    def of(cls, x: Any) -> "Origin":
-        if is_traced(x):
-            return cls()
-        kind, array = _read(x)
-        rough = cls(0, kind)._shift(array)
-        rough = rough[np.isfinite(rough)]
-        # An offset that costs no digits stays, so that results on different grids share a pytree structure.
-        far = rough.size and abs(rough).max() > 4 * np.ptp(rough)
-        return cls((float if array.dtype.kind == "f" else math.floor)(rough.min()) if far else 0, kind)
-
-    def remove(self, x: Any) -> Array:
-        kind, array = _read(x)
-        if kind != self.kind and not is_traced(x):
-            raise ValueError(f"The fit was made on {self.kind}, so evaluate it on {self.kind}, not on {kind}.")
-        return self._shift(array)
-
-    def _shift(self, array: Array) -> Array:
-        if array.dtype.kind in "mM":
-            return (array - np.array(self.value, f"{array.dtype.kind}8[s]")) / np.timedelta64(1, "s")
-        if array.dtype.kind in "iu" and abs(self.value) > 2**52 and self.value <= np.iinfo(array.dtype).max:
-            return (array - array.dtype.type(int(self.value))).view(np.int64).astype(np.float64)
-        return array - float(self.value)
-
-
-def _read(x: Any) -> tuple[str, Array]:
-    """Times, 64-bit integers (which float64 would round), or floats."""
-    if is_traced(x):
-        return "numbers", as_reals(x, "x")
-    times = as_times(x)
-    if times is not None:
-        return "dates" if times.dtype.kind == "M" else "durations", times
-    reals = as_reals(x, "x")
-    exact = np.asarray(x)
-    return "numbers", exact if exact.dtype in (np.int64, np.uint64) and not np.isnan(reals).any() else reals
+from .._inputs.containers import unwrap
+from .._inputs.labels import axis_of
+from .._inputs.numbers import as_reals, holds_tracers, in_unit, unit_of
+from .._inputs.positions import Origin
+from .._inputs.times import as_times
+from .._inputs.units import convert
 
 
 @dataclasses.dataclass(frozen=True)
@@ -61,38 +23,48 @@ class Batch:
     shape: tuple[int, ...]
     axis: int
 
-    @classmethod
-    def of(cls, y: Array, axis: Any) -> "Batch":
-        batch = cls(y.shape, axis_of(axis, y.ndim))
-        if not y.size:
-            raise ValueError(f"y is empty: its shape is {y.shape}. Denoising needs at least 3 points.")
+    @staticmethod
+    def of(y: Any, values: Array, axis: Any) -> "Batch":
+        batch = Batch(values.shape, axis_of(axis, values.ndim, y))
+        if not values.size:
+            raise ValueError(f"y is empty: its shape is {values.shape}. Denoising needs at least 3 points.")
+        if batch.size < 3 <= max(batch.shape):
+            raise ValueError(
+                f"y has shape {batch.shape}, so along axis {batch.axis} each series has only {batch.size} points. "
+                f"Pass axis={np.argmax(batch.shape)}, or for one series, drop the other axis with .ravel()."
+            )
         return batch
+
+    @property
+    def size(self) -> int:
+        return self.shape[self.axis]
 
     @property
     def series(self) -> tuple[int, ...]:
         return self.shape[: self.axis] + self.shape[self.axis + 1 :]
 
-    def rows(self, array: Array, name: str) -> Array:
-        """One row if `array` is shared by all series, else one for each."""
-        size = self.shape[self.axis]
-        if array.shape == (size,):
-            return array[None]
+    def moved(self, array: Float[Array, "..."], name: str) -> Float[Array, "... points"]:
+        """With one axis if `array` is shared by all series, else with the series along its last."""
+        if array.shape == (self.size,):
+            return array
         if array.shape != self.shape:
-            hint = " If the series lie along another axis, pass it as axis." * (array.size in self.shape)
-            raise ValueError(
-                f"{name} has shape {array.shape}, but y has {size} points along axis {self.axis}. Give {name} "
-                f"the shape {(size,)}{f', or {self.shape} like y' * (len(self.shape) > 1)}.{hint}"
+            hint = " If the series lie along another axis, pass it as axis." * (
+                array.size in self.shape and array.ndim == 1
             )
-        return namespace(array).moveaxis(array, self.axis, -1).reshape(-1, size)
+            raise ValueError(
+                f"{name} has shape {array.shape}, but y has {self.size} points along axis {self.axis}. Give {name} "
+                f"the shape {(self.size,)}{f', or {self.shape} like y' * (len(self.shape) > 1)}.{hint}"
+            )
+        return namespace(array).moveaxis(array, self.axis, -1)
 
-    def restore(self, rows: Array, points: tuple[int, ...]) -> Array:
-        """The inverse of `rows`, with `points` as the shape of each series."""
+    def restore(self, rows: Array, points: tuple[int, ...]) -> Any:
+        """The inverse of `moved`, with `points` as the shape of each series."""
         ends = tuple(range(-len(points), 0))
         places = tuple(range(self.axis, self.axis + len(points)))
         return namespace(rows).moveaxis(rows.reshape(self.series + points), ends, places)
 
-    def per_series(self, sigma: Any) -> Array:
-        levels = as_reals(sigma, "sigma")
+    def per_series(self, sigma: Any, unit: Any) -> Float[Array, "*series"]:
+        levels = in_unit(sigma, "sigma", unit, difference=True)
         if levels.shape not in ((), self.series):
             raise ValueError(
                 f"sigma must be one number, or one for each series, but has shape {levels.shape}. "
@@ -101,24 +73,64 @@ class Batch:
         if not is_traced(levels) and not (np.isfinite(levels) & (levels >= 0)).all():
             raise ValueError("sigma must be finite and not negative. Leave it out to have it estimated.")
         xp = namespace(levels)
-        return xp.broadcast_to(xp.where(levels < 0, np.nan, levels), self.series).reshape(-1)
+        return xp.broadcast_to(xp.where(levels < 0, np.nan, levels), self.series)
 
 
-def point_weights(weights: Any, errors: Any, size: int) -> tuple[Array, str]:
-    """Inverse variances and what to call them. NaN marks weights that only an absent point may have."""
+def read_values(y: Any) -> Float[Array, "..."]:
+    values = as_reals(y, "y")
+    if not is_traced(values) and np.isinf(values).any():
+        raise ValueError("y has infinite values. Set them to NaN to leave them out.")
+    return values
+
+
+def read_period(period: Any, origin: Origin) -> Float[Array, ""] | None:
+    """In the unit of x, which for times is seconds."""
+    if period is None or holds_tracers(period):
+        return None if period is None else as_reals(period, "period")
+    contents, timed = unwrap(period, "period"), origin.kind != "numbers"
+    times = as_times(contents, "period")
+    if times and times[1] == "durations" and (timed or origin.unit is not None):
+        second = 1 if timed else convert(np.ones(()), origin.unit, "s", "x")
+        length = np.asarray(times[0] / np.timedelta64(1, "s") / second)
+    elif times or (timed and contents.unit is None):
+        raise ValueError(
+            "period must be a duration, such as np.timedelta64(24, 'h'), if x holds times, and else a number."
+        )
+    else:
+        length = np.asarray(in_unit(period, "period", "s" if timed else origin.unit, difference=True))
+    if length.shape or not 0 < length < np.inf:
+        raise ValueError(f"period must be one positive, finite length, not {period!r}.")
+    return length
+
+
+def point_weights(weights: Any, errors: Any, size: int, unit: Any) -> tuple[Float[Array, "..."], Any, str]:
+    """Inverse variances, the standard deviation at weight 1 that goes with them, and what to call them.
+
+    They are scaled to at most 1, since tiny error bars would overflow float32. NaN marks weights that only an absent
+    point may have. `unit` is that of y.
+    """
     if weights is not None and errors is not None:
         raise ValueError("Pass weights or errors, not both. Weights are inverse variances up to a factor.")
     if errors is None:
-        return np.ones(size) if weights is None else as_reals(weights, "weights"), "weights"
-    bars = as_reals(errors, "errors")
-    xp = namespace(bars)
-    usable = bars > 0
-    inverse = xp.where(usable, 1 / xp.where(usable, bars, 1) ** 2, np.nan)
-    return inverse if bars.ndim else xp.broadcast_to(inverse, (size,)), "errors"
+        given = np.ones(size) if weights is None else as_reals(weights, "weights")
+        if weights is not None and unit is not None and (own := unit_of(weights)) is not None and str(own):
+            given = given / convert(np.ones(()), own**-0.5, unit, "The root of 1 / weights", difference=True) ** 2
+        largest = 1.0 if is_traced(given) else float(np.max(given, initial=0, where=np.isfinite(given))) or 1.0
+        return given / largest, largest**-0.5, "weights"
+    bars = in_unit(errors, "errors", unit, difference=True)
+    xp, usable = namespace(bars), bars > 0
+    least = xp.where(usable, bars, np.inf).min(initial=np.inf)
+    least = xp.where(least < np.inf, least, 1)
+    inverse = xp.where(usable, (least / xp.where(usable, bars, 1)) ** 2, np.nan)
+    return (
+        inverse if bars.ndim else xp.broadcast_to(inverse, (size,)),
+        least if is_traced(least) else float(least),
+        "errors",
+    )
 
 
-def check_points(x: np.ndarray, weights: np.ndarray, name: str) -> None:
-    """Both have a row for each series or one for all, and absent points already have weight zero."""
+def usable_series(x: np.ndarray, weights: np.ndarray, name: str, shape: tuple[int, ...]) -> Bool[np.ndarray, " series"]:
+    """Which series have enough points. Both arrays have a row for each or one for all; absent points have weight 0."""
     if not (np.isfinite(weights) & (weights >= 0)).all():
         allowed = "finite and not negative" if name == "weights" else "above zero"
         raise ValueError(f"{name} must be {allowed} wherever y has a value. To leave a point out, set its y to NaN.")
@@ -130,23 +142,13 @@ def check_points(x: np.ndarray, weights: np.ndarray, name: str) -> None:
         )
     ordered = np.sort(np.where(weights > 0, x, np.nan), axis=-1)
     counts = (np.diff(ordered, axis=-1) > 0).sum(-1) + (weights > 0).any(-1)
-    if counts.min() < 3:
-        which = f"series {counts.argmin()}" if len(counts) > 1 else "the data"
-        raise ValueError(
-            f"Too few points: denoising needs at least 3 distinct x with a value and a positive weight, and "
-            f"{which} has {counts.min()}."
-        )
-
-
-def check_alignment(**columns: Any) -> None:
-    """pandas objects are taken by position, which is wrong if their labels disagree."""
-    labelled = [
-        (name, column.index) for name, column in columns.items() if hasattr(column, "iloc") and column.ndim == 1
-    ]
-    for name, index in labelled[1:]:
-        first, reference = labelled[0]
-        if not index.equals(reference) and len(index) == len(reference) and index.isin(reference).all():
-            raise ValueError(
-                f"{first} and {name} have the same pandas labels in different orders. Align them, or pass "
-                ".to_numpy() to pair them by position."
-            )
+    need = "denoising needs at least 3 distinct x with a value and a positive weight"
+    if counts.max() < 3:
+        which = "no series has more than" if len(counts) > 1 else "the data has"
+        raise ValueError(f"Too few points: {need}, and {which} {counts.max()}.")
+    if len(short := np.flatnonzero(counts < 3)):
+        places = [tuple(map(int, np.unravel_index(i, shape))) for i in short[:5]]
+        named = ", ".join(str(place if len(shape) > 1 else place[0]) for place in places)
+        more = f" and {len(short) - 5} more" * (len(short) > 5)
+        warnings.warn(f"The result is NaN for series {named}{more}: {need}.", RuntimeWarning, stacklevel=4)
+    return counts >= 3

@@ -1,79 +1,155 @@
-"""Denoising on one grid, from merging ties to fitted values. Nothing is checked here."""
+"""Denoising on one grid, from merging ties to the fitted curve. Nothing is checked here."""
 
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Float, Int
 
-from .._algebra.backend import Array, constant, divide, namespace, poison, pytree
+from .._algebra.arrays import constant, poison
+from .._algebra.backend import Array, namespace, pytree, static
 from .._algebra.band import Band
-from .curve import interpolate
+from .adaptive import Series, fit
+from .curve import Pieces, evaluate, locate, shape_preserving
 from .estimators import Estimate, Method, Shrinker
 from .lasso import Lasso
-from .noise import differences, noise_level, noise_profile
-from .sites import Sites
+from .noise import Noise, differences, estimate_noise
+from .outliers import OUTLIER_TRUST, first_trust, peaks
+from .pieces import averaged, closed, one_period
+from .sites import Sites, folded_into
+
+# An estimated noise variance may turn out this many times smaller or larger, once the curve is known.
+_RESCALING = 100.0
 
 
 class Smoothed(NamedTuple):
-    """The series lie along the first axis of every array. `sites` and `last` have it only if the grids differ."""
+    """`sites` and `last` have the axis of the series only if the grids differ."""
 
-    values: Array
-    sigma: Array
-    thresholds: Array
-    blend: Array
-    fitted: Array
-    sites: Array
-    last: Array
+    values: Float[Array, "*series points"]
+    outliers: Bool[Array, "*series points"]
+    sigma: Float[Array, "*series"]
+    correlation: Float[Array, "*series"]
+    thresholds: Float[Array, "*series orders levels"]
+    blend: Float[Array, "*series orders"]
+    pieces: Float[Array, "*series parts sites"]
+    sites: Float[Array, "... sites"]
+    last: Int[Array, "..."]
+
+
+PER_SERIES = Smoothed._fields[:-2]
 
 
 @pytree
 class Smoother:
-    """All that does not depend on y. The weights of `sites` have been divided by `weight_scale`."""
+    """All that does not depend on y. The weights of `sites` have been divided by the square of `weight_scale`.
 
-    x: Array
+    `x` is folded if there is a `period`. `gaps` follow each site, in units of their mean `spacing`.
+    """
+
+    x: Float[Array, " points"]
+    period: Float[Array, ""] | None
     sites: Sites
-    weight_scale: Array
-    stencils: tuple[Array, ...]
+    gaps: Float[Array, " sites"]
+    spacing: Float[Array, ""]
+    weight_scale: Float[Array, ""]
+    stencils: tuple[Band, Band]
     estimator: Callable[[Array, Array | None], Estimate]
-    valid: Array
+    valid: Bool[Array, ""]
+    method: Method = static()
 
-    @classmethod
-    def of(cls, x: Array, weights: Array, method: Method) -> "Smoother":
-        xp = namespace(x, weights)
+    @staticmethod
+    def of(
+        x: Float[Array, " points"], weights: Float[Array, " points"], period: Array | None, method: Method
+    ) -> "Smoother":
+        xp = namespace(x, weights, period)
+        valid = xp.all((weights == 0) | ((weights > 0) & xp.isfinite(x) & xp.isfinite(weights)))
+        if period is not None:
+            x, valid = folded_into(x, constant(xp.where(weights > 0, x, np.inf).min()), period), valid & (period > 0)
         scale = constant(weights.max())
         sites = Sites.of(x, weights / scale)
-        valid = (sites.last >= 2) & xp.all((weights == 0) | ((weights > 0) & xp.isfinite(x) & xp.isfinite(weights)))
-        stencils = tuple(differences(sites.positions, sites.weights, sites.last, order) for order in (2, 4))
+        valid, sites = valid & (sites.last >= 2), sites if period is None else sites.wrapped(period)
+        gaps = xp.diff(sites.positions, append=sites.positions[-1:])
+        spacing = xp.asarray(gaps.sum() / sites.last.astype(gaps.dtype))
+        stencils = differences(sites, 2), differences(sites, 4)
         estimator = Lasso(sites, method) if method.rule == "lasso" else Shrinker.of(sites, method)
-        return cls(x, sites, xp.sqrt(scale), stencils, estimator, valid)
+        numbers = spacing, xp.asarray(xp.sqrt(scale))
+        return Smoother(x, period, sites, gaps / spacing, *numbers, stencils, estimator, xp.asarray(valid), method)
 
-    def __call__(self, y: Array, sigma: Array | None) -> Smoothed:
-        """`y` has shape ``(series, points)``, and `sigma` an entry for each series."""
+    @property
+    def curve_sites(self) -> tuple[Float[Array, " sites"], Int[Array, ""]]:
+        """The sites of the curve that is returned, and the index of the last."""
+        if self.period is None:
+            return self.sites.positions, self.sites.last
+        return one_period(self.sites.positions, self.sites), namespace(self.sites).asarray(self.sites.last // 2)
+
+    def __call__(self, y: Float[Array, "series points"], sigma: Float[Array, " series"] | None) -> Smoothed:
         xp, sites = namespace(self, y, sigma), self.sites
         # Without its offset and its unit, y neither loses digits nor overflows when it is squared.
         counted = xp.where(sites.share > 0, y, y[:, xp.argmax(sites.share)][:, None])
-        offset = constant(counted[:, :1])
-        merged = sites.merge(counted - offset)
-        unit = constant(abs(merged).max(-1, keepdims=True))
-        unit = xp.where(unit > 0, unit, 1)
-        merged = merged / unit
+        low, high = constant((counted.min(-1, keepdims=True), counted.max(-1, keepdims=True)))
+        offset, unit = low / 2 + high / 2, xp.where(high > low, high / 2 - low / 2, 1)
+        y = (counted - offset) / unit
+        if sigma is None:
+            noise = estimate_noise(y, sites, self.stencils)
+        else:
+            known = sigma[:, None] / (unit * self.weight_scale)
+            noise = Noise(known, xp.ones_like(sites.merge(y)), known, 0 * known)
 
-        level, profile = self._noise(merged) if sigma is None else (sigma[:, None] / (unit * self.weight_scale), None)
-        # Noise below rounding is as good as none, and dividing by it would overflow.
-        floored = xp.maximum(level, np.finfo(merged.dtype).eps)
-        estimate = self.estimator(merged / floored, profile)
-        fitted = estimate.values * floored * unit
-        values = interpolate(sites.positions, fitted, sites.last, xp.where(xp.isnan(self.x), 0, self.x))
+        pieces, estimate, trust, rescaling, correlation = self._fit(y, noise, sigma is None)
+        sizes = Pieces(*[unit] * 4, 1, *[unit] * 3, unit / self.spacing)
+        pieces = Pieces(*(part * size for part, size in zip(pieces.tamed(sites.live), sizes, strict=True)))
+        stacked = xp.stack(pieces._replace(value=pieces.value + offset), axis=1)
+        at = locate(
+            sites.positions[None], stacked, sites.last.reshape(1, 1), xp.where(xp.isnan(self.x), 0, self.x)[None]
+        )
         # Points that counted take their site's value as it is: in float32, positions may no longer tell them apart.
-        values = xp.where(sites.share > 0, fitted[:, sites.group], values)
-        values = xp.where(xp.isnan(self.x), np.nan, values + offset)
-        found = (level * unit * self.weight_scale)[:, 0] if sigma is None else sigma
-        results = poison((values, found, estimate.thresholds, estimate.blend, fitted + offset), self.valid)
-        return Smoothed(*results, sites.positions, sites.last)
+        values = xp.where(sites.share > 0, pieces.value[:, sites.group] + offset, evaluate(at))
+        found = (noise.level * rescaling * unit * self.weight_scale)[:, 0] if sigma is None else sigma
+        stacked = stacked if self.period is None else one_period(stacked, sites)
+        outliers = (trust < OUTLIER_TRUST) & (sites.share > 0)
+        results = xp.where(xp.isnan(self.x), np.nan, values), outliers, found, correlation, *estimate[1:], stacked
+        return Smoothed(*poison(results, self.valid), *self.curve_sites)
 
-    def _noise(self, merged: Array) -> tuple[Array, Array]:
-        """The level and its profile. Second differences suffer less from jumps, and fourth ones from curvature."""
-        xp, last = namespace(self, merged), self.sites.last
-        second, fourth = (Band(stencil)(merged) for stencil in self.stencils)
-        low, high = noise_level(second, last - 1), noise_level(fourth, last - 3)
-        return xp.where(last >= 16, xp.minimum(low, high), low), noise_profile(divide(second, low), last - 1)
+    def _fit(self, y: Array, noise: Noise, estimated: bool) -> tuple[Pieces, Estimate, Array, Array, Array]:
+        """The pieces, the pilot, each point's trust, a factor on the noise level, and the noise's correlation."""
+        xp, sites, method, eps = namespace(self, y), self.sites, self.method, float(np.finfo(y.dtype).eps)
+        # The spline squares its data, so for it noise below the root of rounding is as good as none.
+        level = xp.maximum(noise.level, eps**0.5)
+        site_weights = sites.weights / noise.profile**2
+        weights = site_weights[:, sites.group] * sites.share
+        trust, cleaned = None, y
+        if method.robust:
+            trust, median = first_trust(y / level, weights, sites)
+            cleaned = median * level + xp.minimum(2 * trust, 1) * (y - median * level)
+        merged, finest = sites.merge(cleaned), xp.maximum(noise.level, eps)
+        estimate = self.estimator(merged / finest, noise.profile if estimated else None)
+        pilot = estimate.values * finest / level
+
+        heights = 0 * pilot if method.robust else peaks(merged / level, site_weights, sites)
+        lowest = xp.clip((noise.floor / level) ** 2, 1 / _RESCALING, 1) if estimated else xp.ones_like(level)
+        series = Series(
+            y=(y / level - heights[:, sites.group])[:, None],
+            weights=weights[:, None],
+            trust=None if trust is None else trust[:, None],
+            pilot=(pilot - heights)[:, None] * sites.live,
+            gaps=self.gaps,
+            scales=(lowest[:, None], _RESCALING if estimated else 1.0),
+            certainty=2 + noise.replicates[:, None],
+            sites=sites,
+            correlated=method.correlated,
+        )
+        fitted = fit(series)
+        pieces, slopes = averaged(fitted, self.gaps)
+        if self.period is not None:
+            pieces = closed(pieces, slopes, sites.positions / self.spacing, self.gaps, sites)
+        if method.rule == "bayes":
+            # What was smoothed away beyond the true noise level goes back, so data without noise stays as it is.
+            lost = (merged / level - pieces.value - heights) * (1 - (noise.level / level) ** 2) * sites.live
+            pieces = pieces.with_peaks(heights + lost if sites.source is None else (heights + lost)[:, sites.source])
+        else:
+            pieces = shape_preserving(pieces, pilot if sites.source is None else pilot[:, sites.source], self.gaps)
+        pieces = Pieces(*(part * level for part in pieces))._replace(reach=pieces.reach)
+        correlation, scale = ((fitted.shares * part).sum(1) for part in (fitted.state.correlation, fitted.scale))
+        # Differences cancel part of correlated noise, so there the likelihood knows the level better.
+        rescaling = xp.sqrt(scale) if method.correlated else xp.ones_like(scale)
+        return pieces, estimate, fitted.state.trust[:, 0], rescaling, correlation[:, 0]

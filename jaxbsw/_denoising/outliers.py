@@ -1,0 +1,49 @@
+"""Single values that stick out: peaks to keep, or under ``robust=True`` outliers to ignore. All is in units of the noise."""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from .._algebra.arrays import root, window
+from .._algebra.backend import Array, namespace
+from .noise import Rows, fade
+from .sites import Sites
+
+Points = Float[Array, "series points"]
+
+# A value becomes a peak as it passes beyond both neighbours by so much, if those differ by less than _CALM.
+_PEAK, _CALM = (5.0, 9.0), (3.0, 6.0)
+# A residual of this size has half its weight, and from twice that on it has none.
+_DOUBTFUL = 3.2
+# Below this share of its weight, a point is reported as an outlier. That is a residual near 4.
+OUTLIER_TRUST = 0.2
+_HALF_WINDOW = 3
+
+
+def peaks(y: Rows, weights: Rows, sites: Sites) -> Rows:
+    """The heights of peaks that are one site wide. They are added to the curve, and do not bend it around them."""
+    xp, size, sharpness = namespace(y, weights), y.shape[-1], root(weights)
+    far_left, left, right, far_right = (window(y, shift, size) for shift in (-2, -1, 1, 2))
+    excess = abs(y - xp.clip(y, xp.minimum(left, right), xp.maximum(left, right))) * sharpness
+    unrest = xp.maximum(xp.maximum(abs(far_left - left), abs(right - far_right)), abs(left - right)) * sharpness
+    inside = (np.arange(size) >= 2) & (np.arange(size) <= sites.last - 2)
+    alone = fade(unrest / xp.maximum(excess / _PEAK[1], 1), _CALM)
+    return inside * alone * (1 - fade(excess, _PEAK)) * (y - (left + right) / 2)
+
+
+def trust_in(squares: Array) -> Any:
+    """The share of its weight that a point keeps, from its squared standardised residual."""
+    ratio = namespace(squares).minimum(squares / _DOUBTFUL**2, 4)
+    return fade(ratio, (3, 4)) / (1 + ratio**3)
+
+
+def first_trust(y: Points, weights: Points, sites: Sites) -> tuple[Points, Points]:
+    """Before there is a fit: the trust in each point, and the median of its neighbours (Hampel's filter)."""
+    xp = namespace(y, weights, sites)
+    last, rank = (sites.share > 0).sum() - 1, xp.argsort(sites.ranking)
+    places = abs(rank + np.arange(-_HALF_WINDOW, _HALF_WINDOW + 1)[:, None])
+    around = y[:, sites.ranking[xp.clip(last - abs(last - places), 0, last)]]
+    median = xp.sort(around, axis=1)[:, _HALF_WINDOW]
+    scatter = xp.sort(abs(around - median[:, None]), axis=1)[:, _HALF_WINDOW]
+    return trust_in((y - median) ** 2 * weights / (1 + scatter**2 * weights)), median

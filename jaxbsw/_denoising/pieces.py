@@ -1,0 +1,79 @@
+"""From the fitted members to the pieces of one curve."""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from .._algebra.arrays import divide, root, window
+from .._algebra.backend import Array, namespace
+from .adaptive import Fitted
+from .curve import Pieces
+from .sites import Sites
+
+# Below this many mean gaps, the difference of two fitted values has lost too many digits to give derivatives.
+_SHORT = 0.05
+
+
+def averaged(fitted: Fitted, gaps: Float[Array, " sites"]) -> tuple[Pieces, Float[Array, "series sites"]]:
+    """The pieces, in the units of the fit, and the slope at each site."""
+    xp, size = namespace(fitted.found), len(gaps)
+    (state, pull, _), model, scale = fitted.found, fitted.model, fitted.scale
+
+    def mean(part: Array) -> Any:
+        return (fitted.shares * part).sum(1)
+
+    # Within a gap, the second derivative at the distance d before its end is roughness * (pull.slope + d pull.level).
+    bent = model.roughness * model.gaps**2
+    leaving, arriving = (
+        -bent * (pull.slope / 2 + gaps * pull.level / 3),
+        bent * (pull.slope / 2 + gaps * pull.level / 6),
+    )
+    rise = state.slope * gaps + model.jump * pull.level - leaving
+    long = (gaps > _SHORT) | (model.gaps < gaps)
+    stepped = model.jump * pull.level
+    chord = (window(state.level, 1, size) - state.level) * (gaps > 0)
+    leaving = xp.where(long, state.slope * gaps + stepped - chord, leaving)
+    arriving = xp.where(long, window(state.slope, 1, size) * gaps + stepped - chord, arriving)
+
+    value, unsure = mean(state.level), scale * state.ss
+    bend = mean(scale * model.roughness * model.gaps**3 / 192 + (unsure + window(unsure, 1, size)) * model.gaps**2 / 64)
+    # However long a gap is, the curve is expected to stay of the size that it has elsewhere.
+    ceiling = model.vague[:, 0] / 25
+    pieces = Pieces(
+        value=value,
+        rise=mean(xp.where(long, chord, rise)),
+        leaving=mean(leaving),
+        arriving=mean(arriving),
+        reach=xp.ones_like(value),
+        error=root(mean(scale * state.ll + (state.level - value[:, None]) ** 2)),
+        bend=root(bend / (1 + bend / ceiling)),
+        step=root(mean(stepped**2)) / 2,
+        drift=root(mean(state.slope**2 + unsure)),
+    )
+    return pieces, mean(state.slope)
+
+
+def closed(
+    pieces: Pieces, slopes: Array, x: Float[Array, " sites"], gaps: Float[Array, " sites"], sites: Sites
+) -> Pieces:
+    """Make the two ends of the period meet, by adding a cubic that is flat at its start."""
+    xp, first = namespace(pieces, sites), sites.last // 4
+    end = first + sites.last // 2
+    period = x[end] - x[first]
+    miss, turn = ((part[:, first] - part[:, end])[:, None] for part in (pieces.value, slopes))
+    square, cube = 3 * miss - turn * period, turn * period - 2 * miss
+    t, h = xp.clip(divide(x - x[first], period), 0, 1), divide(gaps, period)
+    second, third = (square + 3 * cube * t) * h**2, cube * h**3
+    return pieces._replace(
+        value=pieces.value + (square + cube * t) * t**2,
+        rise=pieces.rise + (2 * square + 3 * cube * t) * t * h + second + third,
+        leaving=pieces.leaving - second - third,
+        arriving=pieces.arriving + second + 2 * third,
+    )
+
+
+def one_period(array: Float[Array, "*batch sites"], sites: Sites) -> Float[Array, "*batch period"]:
+    """From the first site of the period to its copy in the next, which is repeated as padding."""
+    xp, count = namespace(array, sites), sites.last // 2
+    return xp.asarray(array)[..., sites.last // 4 + xp.minimum(np.arange(array.shape[-1] // 2 + 1), count)]
