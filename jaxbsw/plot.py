@@ -73,7 +73,7 @@ def coefficients(coeffs: Sequence[ArrayLike], w: Wavelet, ax: "Axes | None" = No
     ax, peaks = _axes(ax), []
     for level in range(1, w.levels + 1):
         details = as_reals(coeffs[w.levels + 1 - level], "coeffs")
-        peaks.append(np.nanmax(abs(details)))
+        peaks.append(np.nanmax(np.abs(details)))
         ax.axhline(level, color="0.85", linewidth=0.5, zorder=0)
         ax.vlines(positions[w.levels + 1 - level], level, level + 0.48 * details / (peaks[-1] or 1), linewidth=1)
     ax.set_yticks(range(1, w.levels + 1), [f"{level} ({peak:.2g})" for level, peak in enumerate(peaks, 1)])

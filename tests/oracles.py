@@ -19,6 +19,17 @@ def bursts(count=100, size=5):
     return (np.arange(count)[:, None] + 1e-3 * np.sort(np.random.default_rng(0).random((count, size)))).ravel()
 
 
+def nightly(rng):
+    """Five sites within 0.02, on nights that are 1 to 3 apart."""
+    return np.sort(np.concatenate([k + 0.02 * rng.random(5) for k in np.cumsum(rng.integers(1, 4, 140))]))
+
+
+def tight_bursts(rng, nights=120):
+    """1 to 11 sites within 0.002, on nights that are 1 to 3 apart."""
+    starts = np.cumsum(rng.integers(1, 4, nights))
+    return np.sort(np.concatenate([k + 0.002 * rng.random(rng.integers(1, 12)) for k in starts]))
+
+
 def coarsen(knots):
     return np.unique(np.append(knots[::2], knots[-1]))
 

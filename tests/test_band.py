@@ -2,15 +2,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.linalg
+import scipy.sparse
+from oracles import bsplines, bursts, clamped, quadrature, tight_bursts, uneven
 
+from jaxbsw._algebra.backend import compiled
 from jaxbsw._algebra.band import Band
+from jaxbsw._algebra.chain import nearby_sum
+from jaxbsw._algebra.elimination import by_halving, by_rows
 from jaxbsw._algebra.solve import solve, solve_positive
 
 
 def dense(band, columns=None):
     columns = columns or band.rows
+    offsets = np.arange(columns) - band.stride * np.arange(band.rows)[:, None]
     diagonals = enumerate(np.asarray(band.values), band.start)
-    return sum((row[:, None] * np.eye(band.rows, columns, k) for k, row in diagonals), np.zeros((band.rows, columns)))
+    return sum((row[:, None] * (offsets == k) for k, row in diagonals), np.zeros((band.rows, columns)))
 
 
 def random_band(rng, rows):
@@ -45,3 +52,59 @@ def test_solves_equal_dense(x64, rng, backend):
     np.testing.assert_allclose(found, np.linalg.solve(dense(general), rhs.T).T, atol=1e-12)
     found = solve_positive(jax.tree.map(backend, positive.keep(0, 4)), backend(rhs))
     np.testing.assert_allclose(found, np.linalg.solve(dense(positive), rhs.T).T, atol=1e-12)
+
+
+@pytest.mark.parametrize(("backend", "draws"), [(np.asarray, 60), (jnp.asarray, 2)])
+@jax.numpy_rank_promotion("allow")
+def test_filters_of_stride_two_equal_dense(x64, rng, backend, draws):
+    for _ in range(draws):
+        rows = int(rng.integers(1, 9))
+        a, b = (Band(backend(rng.normal(size=(rng.integers(2, 8), rows))), int(rng.integers(-4, 1)), 2) for _ in "ab")
+        square, coarse = (jax.tree.map(backend, random_band(rng, size)) for size in (2 * rows, rows))
+        # Columns beyond the ends would count in a product with a transpose.
+        a, b = (band.holding(band.values * band.neighbours(backend(np.ones(2 * rows)))) for band in (a, b))
+        left, right, vector = dense(a, 2 * rows), dense(b, 2 * rows), rng.normal(size=2 * rows)
+        for found, expected in [
+            (a(backend(vector)), left @ vector),
+            (a.spread(backend(vector[:rows])), left.T @ vector[:rows]),
+            (dense(a @ square, 2 * rows), left @ dense(square)),
+            (dense(coarse @ a, 2 * rows), dense(coarse) @ left),
+            (dense(a.dot(b, -rows, rows)), left @ right.T),
+            (dense(a.cross(b, 2 * rows)), left.T @ right),
+            (dense(Band.from_phases(*a.phases()), 2 * rows), left),
+        ]:
+            np.testing.assert_allclose(found, expected, atol=1e-12)
+
+
+@pytest.mark.parametrize("grid", [uneven(5), uneven(37), bursts(26), tight_bursts(np.random.default_rng(0), 20)])
+@pytest.mark.usefixtures("quick_compiles")
+def test_log_depth_elimination_equals_lapack(x64, rng, grid):
+    """On the two kinds of matrix that are solved: a Gram matrix, and the totally positive one of interpolation."""
+    x, weights = quadrature(grid)
+    values = bsplines(grid, 4, x)
+    sites = np.convolve(clamped(grid, 3), np.ones(3) / 3, "valid").clip(grid[0], grid[-1])
+    for matrix in (values.T * weights @ values, bsplines(grid, 4, sites)):
+        band, rhs = Band.from_sparse(scipy.sparse.csr_array(matrix)).keep(-3, 4), rng.normal(size=(len(matrix), 2))
+        expected = scipy.linalg.solve_banded((3, 3), band.transpose().values, rhs)
+        found, pivot = compiled(by_halving)(band, rhs)
+        np.testing.assert_allclose(found, expected, rtol=1e-7, atol=1e-10 * abs(expected).max())
+        assert pivot > 0
+
+
+@pytest.mark.parametrize("eliminate", [by_rows, by_halving])
+@pytest.mark.usefixtures("quick_compiles")
+def test_least_pivot_tells_whether_a_band_is_positive_definite(eliminate):
+    for beside in (0.5, 0.55):
+        band = Band(np.outer([beside, 1, beside], np.ones(9)), -1)
+        band = band.holding(band.values * band.neighbours(np.ones(9)))
+        assert (compiled(eliminate)(band, np.ones((9, 1)))[1] > 0) == (np.linalg.eigvalsh(dense(band))[0] > 0)
+
+
+@pytest.mark.parametrize(("backend", "sizes"), [(np.asarray, [1, 2, 7, 100]), (jnp.asarray, [300])])
+@pytest.mark.usefixtures("quick_compiles")
+def test_nearby_sum_equals_dense(x64, rng, backend, sizes):
+    for size in sizes:
+        values, lengths = rng.normal(size=(2, size)), rng.uniform(0, 1, size)
+        middles = np.cumsum(lengths) - lengths / 2
+        found = (nearby_sum if backend is np.asarray else compiled(nearby_sum))(values, lengths)
+        np.testing.assert_allclose(found, values @ np.exp(-abs(middles[:, None] - middles)), atol=1e-12)

@@ -1,6 +1,9 @@
+import math
 import re
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 import pytest
 import two_processes
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
@@ -34,22 +37,100 @@ def test_sharded_batch_needs_no_communication(rng, kind, decimated):
     assert_all_close(found, expected, 1e-3)
 
 
+def sharded_work(name):
+    x = uneven(24)
+    if name == "orthogonal_projection":
+        return jaxbsw.orthogonal_projection, jaxbsw.design_for_samples(x, 2, levels=1)
+    if name == "Denoiser":
+        return (lambda y, denoiser: denoiser(y)(x[:5])), jaxbsw.design_denoiser(x, order=1)
+    return (lambda y, x: jaxbsw.denoise(x, y, order=1).values), x.astype("float32")
+
+
+@pytest.mark.parametrize("name", ["orthogonal_projection", "Denoiser", "denoise"])
+@pytest.mark.usefixtures("quick_compiles")
+def test_explicit_axes_and_shard_map(rng, name):
+    (work, shared), batch = sharded_work(name), rng.normal(size=(8, 24)).astype("float32")
+    expected = work(batch, shared)
+    mesh, spec = jax.make_mesh((4,), ("series",), axis_types=(AxisType.Explicit,)), PartitionSpec("series")
+    with jax.set_mesh(mesh):
+        data = jax.device_put(batch, spec)
+        for function in (work, jax.shard_map(work, in_specs=(spec, PartitionSpec()), out_specs=spec)):
+            compiled = jax.jit(function).lower(data, shared).compile()
+            assert not COMMUNICATION.search(compiled.as_text())
+            assert (found := compiled(data, shared)).sharding.is_equivalent_to(NamedSharding(mesh, spec), 2)
+            np.testing.assert_allclose(found, expected, atol=2e-3)
+        np.testing.assert_allclose(work(data, shared), expected, atol=2e-3)
+        with pytest.raises(ValueError, match="keep each series whole"):
+            jax.jit(work)(jax.device_put(batch, PartitionSpec(None, "series")), shared)
+
+
 def test_two_processes_agree_with_one():
     assert two_processes.main() < 1e-5
 
 
-def test_lowers_for_accelerators_without_matrix_products():
-    """A matrix product or a convolution could run in reduced precision there. Nothing is executed."""
+@pytest.mark.usefixtures("quick_compiles")
+def test_compiled_calls_upload_nothing(tmp_path):
+    x, y = uneven(24), jnp.ones(24)
+    w = jaxbsw.design_for_samples(x, 2, levels=1)
+    jaxbsw.save(tmp_path / "w.npz", w)
+    wavelets = [w, jaxbsw.load(tmp_path / "w.npz"), jaxbsw.learn(w, steps=1).wavelet]
+    wavelets += [jaxbsw.design_for_samples(x, length=20, balance=True), jaxbsw.design(x, decimated=False)]
+    arguments = y, wavelets, *jaxbsw.parametrize(w), jaxbsw.design_denoiser(x, errors=np.full(24, 0.1), order=1)
+    # Unused arguments would be dropped before they are moved.
+    call = jax.jit(lambda y, ws, parameters, rebuild, _: jaxbsw.wavedec(y, rebuild(parameters))[0], keep_unused=True)
+    with jax.transfer_guard("disallow"):
+        found = call(*arguments)
+        with pytest.raises(RuntimeError, match="transfer"):
+            call(np.ones(24), *arguments[1:])
+    np.testing.assert_allclose(found, 1, atol=1e-6)
+
+
+def test_denoisers_for_other_dates_share_a_compilation():
+    days = np.cumsum(np.arange(24) % 3 + 1)
+    first, second = (jaxbsw.design_denoiser(np.datetime64(day) + days, order=1) for day in ("2020-01-01", "2024-05-06"))
+    assert jax.tree.structure(first) == jax.tree.structure(second)
+    assert jax.tree.leaves(jax.tree.map(jax.typeof, first)) == jax.tree.leaves(jax.tree.map(jax.typeof, second))
+
+
+PROGRAMS = {
+    "design": lambda x: jaxbsw.variance_propagation(jaxbsw.design_for_samples(x, 3, levels=2, prefilter="interpolate")),
+    "learn": lambda x: jaxbsw.learn(jaxbsw.design(x, 2, levels=2, bandwidth=3)).history,
+    "projection": lambda x: jaxbsw.orthogonal_projection(x, jaxbsw.design(x, 2, levels=1, update="none")),
+    "denoise": lambda x: jaxbsw.denoise(jnp.stack([x] * 200), jnp.stack([x] * 200), order=2, robust=True)(x[:9]),
+}
+
+
+def trip_counts(text):
+    """The bound of each loop whose condition is a counter below a constant."""
+    for function in text.split("func.func"):
+        constants = dict(re.findall(r"(%\w+) = stablehlo.constant dense<(\d+)>", function))
+        for bound in re.findall(r"cond {\s+%\w+ = stablehlo.compare +LT, %\w+, (%\w+),.*\s+stablehlo.return", function):
+            yield int(constants[bound])
+
+
+@pytest.mark.parametrize("name", PROGRAMS)
+def test_lowers_for_accelerators_with_short_loops_and_no_matrix_products(name):
+    """A matrix product could run in reduced precision there. Nothing is executed."""
+    size = 2**12
+    exported = jax.export.export(jax.jit(PROGRAMS[name]), platforms=["cuda"])(jax.ShapeDtypeStruct((size,), "float32"))
+    text = exported.mlir_module()
+    assert not re.search(r"stablehlo\.(dot|convolution|custom_call)", text)
+    trips = list(trip_counts(text))
+    assert 0 < max(trips) <= 2 * math.log2(size)
+    # The only loops without a count are those of learn: restarts, steps and the line search.
+    assert text.count("stablehlo.while") - len(trips) == 3 * (name == "learn")
+
+
+def test_transforms_lower_for_accelerators_without_matrix_products():
     x = uneven(24).astype("float32")
-    w, stationary = (jaxbsw.design_for_samples(x, levels=2, decimated=flag) for flag in (True, False))
+    w, stationary = (jaxbsw.design_for_samples(x, levels=2, decimated=flag, balance=flag) for flag in (True, False))
     parameters, rebuild = jaxbsw.parametrize(w)
 
-    def everything(x, y, parameters):
+    def everything(y, parameters):
         objective = jax.value_and_grad(lambda p: (jaxbsw.variance_propagation(rebuild(p)) ** 2).mean())
         transforms = jaxbsw.waverec(jaxbsw.wavedec(y, w), w), jaxbsw.iswt(jaxbsw.swt(y, stationary), stationary)
-        designed = jaxbsw.wavedec(y, jaxbsw.design(x, 2, levels=1))
-        return objective(parameters), transforms, designed, jaxbsw.denoise(x, y).values
+        return objective(parameters), transforms
 
-    exported = jax.export.export(jax.jit(everything), platforms=["cuda", "tpu"])(x, x, parameters)
+    exported = jax.export.export(jax.jit(everything), platforms=["cuda", "tpu"])(x, parameters)
     assert exported.platforms == ("cuda", "tpu")
     assert not re.search(r"stablehlo\.(dot|convolution|custom_call)", exported.mlir_module())

@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pytest
 from oracles import analysis, assert_all_close, coarsen, projection, uneven
@@ -74,3 +75,34 @@ def test_positions(x64):
     expected = [greville, coarsen(x)[1:-1:2], x[1:-1:2], x]
     assert_all_close(jaxbsw.coefficient_positions(jaxbsw.design_for_samples(x, levels=2)), expected, 1e-14)
     assert_all_close(jaxbsw.coefficient_positions(jaxbsw.design(x, levels=2, decimated=False))[1:], [x[1:-1]] * 2, 0)
+
+
+def test_spectral_norm_where_lanczos_finds_the_top_value_twice():
+    w = jaxbsw.design(np.arange(16.0), 2, levels=2, bandwidth=3)
+    assert jaxbsw.variance_propagation(w, 2)[0] == pytest.approx(1.14511, abs=1e-5)
+    assert jax.jit(jaxbsw.variance_propagation, static_argnums=1)(w, 2)[0] == pytest.approx(1.14511, abs=1e-4)
+
+
+def test_spectral_norms_of_hundreds_of_small_designs(x64, rng):
+    for draw in range(300):
+        n, order, bandwidth = rng.integers(5, 40), int(rng.integers(1, 5)), int(rng.integers(2, 6))
+        w = jaxbsw.design(uneven(n, draw) if draw % 2 else np.arange(n), order, levels=2, bandwidth=bandwidth)
+        found, dense, expected = jaxbsw.matrices(w), (np.eye(w.size), np.eye(w.size)), []
+        for primal, dual in zip(found.refinement, found.dual_refinement, strict=True):
+            dense = dense[0] @ primal, dense[1] @ dual
+            expected.append(np.linalg.norm(dense[0] @ dense[1].T, 2))
+        np.testing.assert_allclose(jaxbsw.variance_propagation(w, 2), expected, rtol=1e-7)
+
+
+@pytest.mark.usefixtures("quick_compiles")
+def test_second_derivatives_are_right_or_refused(x64):
+    zeros, rebuild = jaxbsw.parametrize(jaxbsw.design(uneven(14), 2, levels=2, bandwidth=2, moments=1))
+
+    def kappa(amount, norm="fro"):
+        return jaxbsw.variance_propagation(rebuild(jax.tree.map(lambda part: part + amount, zeros)), norm)[1]
+
+    expected = (kappa(0.101) - 2 * kappa(0.1) + kappa(0.099)) / 1e-6
+    assert jax.jit(jax.hessian(kappa))(0.1) == pytest.approx(expected, rel=1e-4)
+    for second in (jax.hessian, lambda f: jax.grad(jax.grad(f)), lambda f: jax.jacfwd(jax.jacfwd(f))):
+        with pytest.raises(ValueError, match="first derivatives only"):
+            jax.eval_shape(second(lambda amount: kappa(amount, 2)), 0.1)

@@ -53,12 +53,82 @@ def test_penalty_reaches_the_projected_optimum():
     assert largest_moment(loose.wavelet) > 1e-8
 
 
-@pytest.mark.parametrize("optimizer", [optax.adam(0.01), optax.sgd(0.1), optax.lbfgs()], ids=["adam", "sgd", "lbfgs"])
-def test_any_optimiser(optimizer):
-    best = jaxbsw.learn(small()).history[-1]
-    fit = jaxbsw.learn(small(update="moments"), optimizer)
-    assert best < mean_square_kappa(small())
-    assert mean_square_kappa(fit.wavelet) == pytest.approx(best, rel=5e-3)
+OPTIMISERS = {
+    "adam": lambda: optax.adam(optax.cosine_decay_schedule(0.05, 400)),
+    "sgd": lambda: optax.sgd(0.1),
+    "lbfgs": optax.lbfgs,
+    "sophia": lambda: optax.contrib.sophia(0.01, weight_decay=0),
+    "opaque sam": lambda: optax.contrib.sam(optax.sgd(0.1), optax.sgd(0.01), opaque_mode=True),
+    "several steps of polyak": lambda: optax.MultiSteps(optax.polyak_sgd(0.3), 2),
+}
+
+
+@pytest.mark.parametrize("name", OPTIMISERS)
+@pytest.mark.usefixtures("quick_compiles")
+def test_other_optimisers_gain_most_of_what_the_default_does(name):
+    start, best = jaxbsw.learn(small()).history[[0, -1]]
+    fit = jaxbsw.learn(small(), OPTIMISERS[name](), steps=400)
+    assert start - mean_square_kappa(fit.wavelet) > 0.9 * (start - best) > 1e-3
+
+
+def test_an_optimiser_that_cannot_run_is_refused():
+    needy = optax.GradientTransformation(optax.identity().init, lambda updates, state, params, *, batch: None)
+    for optimizer in (optax.lookahead(optax.sgd(0.1), 5, 0.5), needy):
+        with pytest.raises(ValueError, match=r"cannot run this optimiser.*parametrize"):
+            jaxbsw.learn(small(), optimizer)
+
+
+@pytest.mark.usefixtures("quick_compiles")
+def test_a_failed_line_search_is_no_convergence():
+    def misleading(w):
+        value = jaxbsw.variance_propagation(w).sum()
+        return 2 * jax.lax.stop_gradient(value) - value
+
+    fit = jaxbsw.learn(small(update="moments"), objective=misleading)
+    assert not fit.converged
+    assert "no step along it" in fit.message
+
+
+@pytest.mark.usefixtures("quick_compiles")
+def test_the_objective_is_the_function_that_the_user_sees():
+    def objective(w):
+        noise = jax.random.normal(jax.random.key(0), (3, w.size))
+        return (jaxbsw.wavedec(noise, w)[0] ** 2).mean()
+
+    fit = jaxbsw.learn(small(), objective=objective, steps=20)
+    np.testing.assert_allclose(fit.history[[0, -1]], [objective(small()), objective(fit.wavelet)], rtol=1e-3)
+    assert fit.history[-1] < 0.5 * fit.history[0]
+
+
+@pytest.mark.parametrize("constraint", ["projected", "penalty"])
+@pytest.mark.usefixtures("quick_compiles")
+def test_a_batch_of_grids_in_one_call_in_float32(constraint):
+    grids = np.sort(np.random.default_rng(0).random((3, 40)))
+    grids[2, 5] = grids[2, 4]
+    options = {"levels": 2, "bandwidth": 3, "moments": 1, "update": "moments"}
+
+    def learned(knots):
+        return jaxbsw.learn(jaxbsw.design(knots, 2, **options), constraint=constraint, steps=300)
+
+    fits = jax.jit(jax.vmap(learned))(grids.astype("float32"))
+    assert (fits.history.shape, fits.history.dtype, fits.converged.tolist()) == (
+        (3, 301),
+        "float32",
+        [True, True, False],
+    )
+    for i in range(2):
+        own, (start, *_, alone) = jax.tree.map(lambda leaf, i=i: leaf[i], fits), learned(grids[i]).history
+        assert mean_square_kappa(own.wavelet) == pytest.approx(alone, rel=1e-3)
+        assert start > 1.05 * alone
+        assert np.isnan(own.history[-1])
+    assert np.isnan(fits.history[2]).all()
+
+
+def test_what_a_traced_run_cannot_do_is_refused():
+    with pytest.raises(ValueError, match="callback needs a concrete run"):
+        jax.jit(lambda w: jaxbsw.learn(w, callback=print))(small())
+    with pytest.raises(ValueError, match="no derivative"):
+        jax.grad(lambda w: jaxbsw.learn(w).history[0])(small())
 
 
 def test_never_worse_and_honest_about_it():

@@ -5,7 +5,8 @@ import pywt
 from scipy.stats import norm
 
 import jaxbsw
-from jaxbsw._denoising.shrinkage import posterior, shrink, sure_threshold
+from jaxbsw._denoising.shrinkage import posterior, sure_threshold
+from jaxbsw._transforms.thresholding import shrink
 
 
 @pytest.mark.parametrize("mode", ["soft", "hard", "garrote"])
@@ -40,3 +41,11 @@ def test_posterior_approaches_bayes_rule_for_the_true_prior(rng):
     np.testing.assert_allclose(found.gain[0], 50 / 51 * wide / (wide + narrow), atol=0.01)
     middle = abs(z) < 6
     np.testing.assert_allclose(found.slope[0, middle], np.gradient(found.gain[0] * z, z)[middle], atol=1e-2)
+
+
+@pytest.mark.parametrize(("mode", "slopes"), [("soft", (1, -1)), ("hard", (1, 0)), ("garrote", (10 / 9, -2 / 3))])
+def test_threshold_has_the_same_gradient_at_any_scale(mode, slopes):
+    gradient = jax.grad(jaxbsw.threshold, (0, 1))
+    for scale in (1e-20, 1.0, 1e25):
+        np.testing.assert_allclose(gradient(3 * scale, scale, mode), slopes, rtol=1e-5)
+    np.testing.assert_array_equal(gradient(3.0, np.inf, mode), 0)

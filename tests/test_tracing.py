@@ -106,3 +106,35 @@ def test_concrete_timestamps_with_traced_weights(rng):
         return jaxbsw.wavedec(y, jaxbsw.design_for_samples(x, 2, levels=1, update="moments", weights=weights))
 
     assert_all_close(jax.jit(transform)(weights), transform(weights), 1e-4)
+
+
+def test_timestamps_stay_apart_when_other_things_are_traced():
+    x = 1.7e9 + np.cumsum(np.arange(12) % 3 + 1.0)
+
+    def design(x, weights):
+        return jaxbsw.design_for_samples(x, 2, levels=1, update="moments", weights=weights)
+
+    np.testing.assert_array_equal(jax.jit(lambda weights: design(x, weights))(np.ones(12)).knots, x)
+    from_integers = jax.jit(design)(x.astype("int32"), np.ones(12))
+    np.testing.assert_array_equal(from_integers.knots, x)
+    assert_all_close(jaxbsw.wavedec(np.sin(x), from_integers), jaxbsw.wavedec(np.sin(x), design(x, None)), 1e-5)
+
+
+def test_a_covariance_that_is_not_positive_definite_gives_nan():
+    @jax.jit
+    def variances(beside):
+        covariance = jnp.stack([jnp.ones(12), jnp.full(12, beside)])
+        w = jaxbsw.design_for_samples(uneven(12), 2, levels=1, update="moments", covariance=covariance)
+        return jnp.concatenate([*jaxbsw.coefficient_variances(w), jaxbsw.reconstruction_variance(w)])
+
+    assert np.isfinite(variances(0.4)).all()
+    assert np.isnan(variances(0.9)).all()
+
+
+def test_bad_knots_on_one_axis_make_all_of_wavedecn_nan():
+    @jax.jit
+    def parts(x):
+        w = jaxbsw.design_for_samples(x, 2, levels=1, update="moments")
+        return jax.tree.leaves(jaxbsw.wavedecn(np.ones((6, 6)), [w, jaxbsw.design_for_samples(uneven(6), 2)]))
+
+    assert all(np.isnan(part).all() for part in parts(jnp.array([0.0, 1, 3, 2, 4, 5])))

@@ -16,7 +16,10 @@ import numpy as np
 Array: TypeAlias = jax.Array | np.ndarray
 # NumPy turns arrays without axes into scalars of its own.
 Scalar: TypeAlias = Array | np.number | np.bool_ | float | int
+Flag: TypeAlias = Array | np.bool_ | bool
 T = TypeVar("T")
+# The settings that JAX documents are attributes that its type stubs do not list.
+settings: Any = jax.config
 
 
 def static(**options: Any) -> Any:

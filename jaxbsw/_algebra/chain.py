@@ -55,15 +55,16 @@ def _in_runs(links: Any, neutral: Any, join: Callable[..., Any], ways: tuple[Way
     joined, _ = scan(
         lambda done, link: (xp.stack(join(type(links)(*done), type(links)(*link))), None), runs[0], runs[1:]
     )
-    found = []
-    for outer, (_, apply, reverse) in zip(along(type(links)(*joined), neutral, join, *ways), ways, strict=True):
 
-        def step(state: Array, link: Array, apply: Any = apply, kind: Any = type(outer)) -> tuple[Array, Array]:
-            return xp.stack(apply(kind(*state), type(links)(*link))), state
+    def within(outer: Any, apply: Callable[..., Any], reverse: bool) -> Any:
+        def step(state: Array, link: Array) -> tuple[Array, Array]:
+            return xp.stack(apply(type(outer)(*state), type(links)(*link))), state
 
         states = scan(step, xp.stack(outer), runs, reverse)[1]
-        found.append(type(outer)(*xp.moveaxis(states, 0, -1).reshape(len(outer), *shape)))
-    return found
+        return type(outer)(*xp.moveaxis(states, 0, -1).reshape(len(outer), *shape))
+
+    outers = along(type(links)(*joined), neutral, join, *ways)
+    return [within(outer, apply, reverse) for outer, (_, apply, reverse) in zip(outers, ways, strict=True)]
 
 
 class _Decay(NamedTuple):

@@ -79,7 +79,7 @@ def _halve(system: Array, size: int) -> tuple[Array, Array]:
 
     front, pivots = scan(down, front, np.arange(size))
     top, least = front[:, :size], pivots.min()
-    known = jnp.zeros_like(sides)[:0]
+    known: Array = jnp.zeros_like(sides)[:0]
     if odds:
         from_next = jnp.split(window(front[:, size : 2 * size], 1, odds, 0), cuts, axis=-1)
         from_previous = jnp.split(front[:odds, 2 * size :], cuts, axis=-1)

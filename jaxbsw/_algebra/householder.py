@@ -1,10 +1,12 @@
 """Many small systems of linear constraints at once. The last axis of every array runs over the systems."""
 
+from typing import Any
+
 import numpy as np
 from jaxtyping import Bool, Float
 
 from .arrays import constant, divide, root
-from .backend import Array, Scalar, namespace
+from .backend import Array, namespace
 from .loops import scan
 
 # The systems that NumPy takes at a time, so that its temporaries stay in the cache.
@@ -35,13 +37,13 @@ def orthonormalise(
     if not len(values):
         return frame, values
     rows = rows * support
-    scale = divide(1, constant(abs(rows).max(axis=1)))
+    scale = divide(1, constant(xp.abs(rows).max(axis=1)))
     negligible = 16 * np.finfo(rows.dtype).eps
 
     def reflect(vectors: Array, mirror: Array) -> tuple[Array, None]:
         return vectors - (vectors * mirror).sum(1)[:, None] * mirror, None
 
-    def settle(left: tuple[Array, Array], q: Scalar) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    def settle(left: tuple[Array, Array], q: Any) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
         rows, values = left
         row, pivot = rows[q] * (rank >= q), rank == q
         length, lead = root((row * row).sum(0)), (row * pivot).sum(0)

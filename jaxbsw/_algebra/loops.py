@@ -47,7 +47,13 @@ def _varying(carry: T, xs: Any) -> T:
 def repeat_while(condition: Callable[[T], Any], body: Callable[[T], T], state: T) -> T:
     """`lax.while_loop`, or its definition if `state` holds no JAX array."""
     if namespace(state) is jnp:
-        return lax.while_loop(condition, body, state)
+        # Under vmap, JAX 0.10 to 0.12 evaluate a loop's condition twice. If the two round differently it never ends,
+        # so the verdict is carried along.
+        def step(carry: tuple[Any, T]) -> tuple[Any, T]:
+            new = body(carry[1])
+            return condition(new), new
+
+        return lax.while_loop(lambda carry: carry[0], step, (condition(state), state))[1]
     while condition(state):
         state = body(state)
     return state

@@ -72,7 +72,8 @@ def fit(series: Series) -> Fitted:
     xp = namespace(series.y, series.pilot)
     state = _start(series)
     zero, nothing = xp.zeros_like(state.jump), xp.zeros_like(state.correlation)
-    unknown = Posterior(*[Message(*[zero] * 6)] * 2, Evidence(nothing, nothing))
+    silent = Message(*[zero] * 6)
+    unknown = Posterior(silent, silent, Evidence(nothing, nothing))
 
     def step(
         carry: tuple[State, Posterior, Array, Array], number: Any

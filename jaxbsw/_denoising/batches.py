@@ -105,7 +105,7 @@ def _apply(smoother: Smoother, values: Array, levels: Any) -> Smoothed:
         return tuple(smoother(*series)[: len(PER_SERIES)])
 
     smoother, levels = cast((smoother, levels), values.dtype)
-    return Smoothed(*_over_series(rows, smoother, (values, levels), values.ndim - 1), *smoother.curve_sites)
+    return Smoothed._make((*_over_series(rows, smoother, (values, levels), values.ndim - 1), *smoother.curve_sites))
 
 
 def _design(x: Array, weights: Array, period: Any, method: Method) -> Smoother:

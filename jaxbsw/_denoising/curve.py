@@ -56,7 +56,7 @@ class Pieces(NamedTuple):
             # The largest value of g is 4/27 of its reach.
             level = start + rise / 3
             room = xp.where(slope > 0, high - level, level - low) + _LEEWAY * (high - low)
-            return xp.where(abs(slope) * 4 / 27 > room, divide(room * 27 / 4, abs(slope)), 1)
+            return xp.where(xp.abs(slope) * 4 / 27 > room, divide(room * 27 / 4, xp.abs(slope)), 1)
 
         ends = reach(self.value, self.leaving, self.rise), reach(self.value + self.rise, -self.arriving, -self.rise)
         return self._replace(reach=xp.clip(xp.minimum(*ends), 1e-6, 1))
@@ -140,7 +140,7 @@ def evaluate(at: Located, derivative: int = 0) -> Float[Array, "series points"]:
 
 
 def deviation(at: Located) -> Float[Array, "series points"]:
-    """The standard deviation of the curve's error. Beyond the sites it grows, up to a thousand times that at the end."""
+    """The standard deviation of the curve's error. Beyond the sites it grows, by up to a thousand times."""
     xp, p, middle = namespace(at), at.pieces, 4 * at.t * (1 - at.t)
     own = p.error + (at.far_error - p.error) * at.t
     outside = xp.minimum(p.drift * xp.minimum(at.beyond, np.finfo(own.dtype).max ** 0.5), 1000 * own)

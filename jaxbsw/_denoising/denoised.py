@@ -92,7 +92,7 @@ class Denoised:
 
         if is_traced(self) or self._sites.ndim > 1 or self.values.shape != self._batch.shape:
             raise ValueError("A SciPy spline needs concrete series on one set of points. Denoise the series alone.")
-        sites, pieces, origin = to_host((self._sites, self._pieces, self._origin))
+        (sites, pieces), origin = map(np.asarray, to_host((self._sites, self._pieces))), to_host(self._origin)
         count = int(self._last) + 1
         breaks, powers = ppoly.coefficients(sites[:count], pieces.reshape(-1, *pieces.shape[-2:])[..., :count])
         shaped = np.stack([self._batch.restore(part, part.shape[-1:]) for part in powers])

@@ -63,11 +63,12 @@ class Lasso:
         """The noise `profile` plays no part: the weights alone define the problem."""
         target = self._root_weights * y.T
         penalty = self._threshold * self._rate * (np.arange(len(self._scales)) >= self._splits[0])[:, None]
-        current = ahead = np.zeros((len(self._scales), len(y)))
+        current: Array = np.zeros((len(self._scales), len(y)))
+        ahead = current
         age, tolerance = np.zeros(len(y)), _TOLERANCE * np.maximum(1, 1e-3 * abs(target).max(0))
         for _ in range(_MAX_STEPS):
             new = shrink(ahead + self._rate * self._adjoint(target - self._synthesise(ahead)), penalty, "soft")
-            if (abs(new - ahead).max(0) <= self._rate * tolerance).all():
+            if (np.abs(new - ahead).max(0) <= self._rate * tolerance).all():
                 break
             # Momentum starts again where it points uphill.
             age = np.where(((ahead - new) * (new - current)).sum(0) > 0, 0, age + 1)

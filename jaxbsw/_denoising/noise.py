@@ -59,13 +59,13 @@ def differences(sites: Sites, order: int) -> Band:
 
 
 def estimate_noise(y: Float[Array, "series points"], sites: Sites, stencils: tuple[Band, Band]) -> Noise:
-    """Second differences suffer less from jumps, and fourth ones from curvature, so the lower level of the two holds."""
+    """Second differences suffer less from jumps, and fourth ones from curvature, so the lower level holds."""
     xp, merged = namespace(y, sites), sites.merge(y)
     steps = (window(merged, 1, merged.shape[-1]) - merged) * window(sites.live, 1, merged.shape[-1])
     floor = _rounding(steps, sites) * xp.sqrt(xp.where(sites.weights > 0, sites.weights, 1).min())
     # Where the series mostly stands still, it says nothing of the noise elsewhere, unless rounding is the cause.
     moving = (2 * box_sum((steps != 0) * sites.live, 9) > box_sum(sites.live, 9)) | (floor > 0)
-    room = xp.stack([abs(band.values).sum(0) > 0 for band in stencils])[:, None]
+    room = xp.stack([xp.abs(band.values).sum(0) > 0 for band in stencils])[:, None]
     sizes = abs(xp.stack([band(merged) for band in stencils]))
     second, fourth = robust_level(sizes, room & moving, floor)
     level = xp.where(sites.last >= 16, xp.minimum(second, fourth), second)
@@ -139,7 +139,7 @@ def _profile(sizes: Float[Array, "2 series sites"], room: Array, floor: Each, si
 
 
 def _with_ties(level: Each, scatter: Float[Array, "series points"], sites: Sites) -> tuple[Each, Each]:
-    """Scatter within ties is pure noise, while differences hold signal too. So those count only as far as they agree."""
+    """Scatter within ties is pure noise. Differences hold signal too, so they count only as far as they agree."""
     xp = namespace(level, scatter, sites)
     free = xp.maximum(1 - sites.share, 0) * (sites.share > 0)
     sizes = abs(scatter) * root(divide(sites.share * sites.weights[sites.group], free))

@@ -1,4 +1,4 @@
-"""Single values that stick out: peaks to keep, or under ``robust=True`` outliers to ignore. All is in units of the noise."""
+"""Single values that stick out: peaks to keep, or outliers to ignore. All is in units of the noise."""
 
 from typing import Any
 

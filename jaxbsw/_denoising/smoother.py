@@ -96,7 +96,7 @@ class Smoother:
             noise = Noise(known, xp.ones_like(sites.merge(y)), known, 0 * known)
 
         pieces, estimate, trust, rescaling, correlation = self._fit(y, noise, sigma is None)
-        sizes = Pieces(*[unit] * 4, 1, *[unit] * 3, unit / self.spacing)
+        sizes = Pieces(*[unit] * len(pieces))._replace(reach=1, drift=unit / self.spacing)
         pieces = Pieces(*(part * size for part, size in zip(pieces.tamed(sites.live), sizes, strict=True)))
         stacked = xp.stack(pieces._replace(value=pieces.value + offset), axis=1)
         at = locate(

@@ -12,10 +12,11 @@ from .._algebra.band import Band
 from .._algebra.symmetric import Matrices, square_roots
 from .._lifting.level import Level
 
-# For balance=True: each size of block, and the gain that it must reach for no larger one to be tried.
-LADDER = ((2, 1.12), (4, 1.15), (8, 1.4), (16, np.inf))
 # The size for traced knots and padded grids, whose structure must not depend on the knots.
 FIXED_BLOCK = 8
+# With fewer samples than coefficients, some combinations of details have no variance or no norm, and the best mixing
+# would be singular. So the fine coefficients get this much noise and norm of their own.
+_FLOOR = 1e-6
 
 
 def balanced(level: Level, covariance: Band, gram: Band, size: int, first: int) -> tuple[Level, Float[Array, ""]]:
@@ -29,7 +30,7 @@ def balanced(level: Level, covariance: Band, gram: Band, size: int, first: int) 
     begin = first - size
     alive = window(live, begin, (count + 1) * size)
     noise, overlap = (
-        _double_blocks(rows.dot(rows @ fine, 1 - 2 * size, 2 * size), begin, count, size)
+        _double_blocks(rows.dot(rows @ (fine + Band.diagonal_of(_FLOOR * fine.diagonal)), 1 - 2 * size, 2 * size), begin, count, size)
         for rows, fine in ((level.dual_wavelet, covariance), (level.wavelet, gram))
     )
     with jax.default_matmul_precision("highest"):

@@ -113,7 +113,8 @@ def _levels(
         coarse, details = (xp.asarray(mask, moments.dtype) for mask in (grid.live(stride=2), grid.live_details()))
         support = Band(grid.live(2 * np.arange(start, start + options.bandwidth)[:, None], stride=2) * details, start)
         if not options.decimated:
-            moments, gram, noise = doubled(moments), *(m and m.holding(doubled(m.values)) for m in (gram, noise))
+            moments, gram = doubled(moments), gram.holding(doubled(gram.values))
+            noise = noise and noise.holding(doubled(noise.values))
         moments, rows, values = constraints(moments, grid, bands, support, first)
 
         optimised = options.update in ("min_variance", "min_norm") and options.bandwidth > options.moments

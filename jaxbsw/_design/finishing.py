@@ -12,8 +12,10 @@ from .._lifting.level import Level
 from .._splines.grid import margin
 from .._variance.propagation import coarsened, filter_taps, gram_of, noise_of, widened, widened_gram
 from .._wavelet.wavelet import Wavelet, on_device, with_levels
-from .balance import LADDER, balanced
+from .balance import balanced
 
+# For balance=True: each size of block, and the gain that it must reach for no larger one to be tried.
+_LADDER = ((2, 1.12), (4, 1.15), (8, 1.4), (16, np.inf))
 # If a round trip in float32 loses more than this, levels whose bare filter amplifies this much are multiplied out.
 _ACCURATE, _STEEP = 5e-5, 30.0
 
@@ -36,11 +38,12 @@ def rebalance(w: Wavelet, size: int | None) -> Wavelet:
         fine.append((level, noise, gram))
         noise, gram = coarsened(level.dual_refinement, noise), level.gram
     # The coarse levels are short, so trying them first finds a size too small at little cost.
-    for block, enough in LADDER if size is None else [(size, np.inf)]:
+    for block, enough in _LADDER if size is None else [(size, np.inf)]:
         levels = []
         for arguments in fine[::-1]:
             mixed, squared_gain = balanced(*arguments, block, first)
-            if squared_gain > enough**2:
+            # The update sets a floor under the gain, which wide blocks reach and no wider ones pass.
+            if squared_gain > enough**2 and (block < 8 or balanced(*arguments, 16, first)[1] < 0.9 * squared_gain):
                 break
             levels.append(mixed)
         else:
@@ -50,7 +53,7 @@ def rebalance(w: Wavelet, size: int | None) -> Wavelet:
 
 def finish(w: Wavelet, precision: Any = None) -> Wavelet:
     """Move a NumPy wavelet to the device. Padded ones keep one structure whatever the grid, so that they stack."""
-    steep = [abs(level.bare_dual_refinement.values).sum(-2).max() > _STEEP for level in w.per_level]
+    steep = [np.abs(level.bare_dual_refinement.values).sum(-2).max() > _STEEP for level in w.per_level]
     if w.transform.live is None and not w.balance and any(steep):
         if any(w.transform.multiplied):
             w = with_levels(w, w.per_level, [False] * w.levels)

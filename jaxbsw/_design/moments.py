@@ -19,7 +19,7 @@ from .._splines.grid import Grid
 from .prefilter import collocation
 
 
-def recentre(moments: Float[Array, "count *shape"], shift: Float[Array, "*shape"]) -> Float[Array, "count *shape"]:
+def recentre(moments: Float[Array, " count *shape"], shift: Float[Array, "*shape"]) -> Float[Array, " count *shape"]:
     """Moments about a point that lies `shift` before the present centre. The first axis is the degree."""
     moved = [
         sum((math.comb(q, k) * shift ** (q - k) * moments[k] for k in range(q)), start=moments[q])

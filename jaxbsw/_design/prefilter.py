@@ -21,9 +21,9 @@ def sampling(
 ) -> tuple[Band, Band]:
     """The prefilter from samples to coefficients, and the collocation matrix that evaluates those at the sites."""
     values = collocation(sites, last, grid, interpolate)
-    return _inverse(values, last, width or 20 * grid.order) if interpolate else _local(
-        sites, last, grid, width, trim
-    ), values
+    if interpolate:
+        return _inverse(values, last, width or 20 * grid.order), values
+    return _local(sites, last, grid, width, trim), values
 
 
 def knot_count(sites: int, order: int, interpolate: bool) -> int:

@@ -51,7 +51,7 @@ def _review_noise(w: Wavelet) -> None:
             f"projection. Raise bandwidth above {w.bandwidth}, ask for fewer moments or a lower order, or "
             "improve the update with jaxbsw.learn."
         )
-    elif w.decimated and not w.balance:
+    elif w.decimated and not w.balance and w.size >= 4 * w.order:  # on fewer points, the ends decide the gain
         levels = zip(w.per_level, found, squared_norms(w)[1], strict=True)
         gain = np.sqrt(max(squared_gain(level, variances, norms) for level, (_, variances), norms in levels))
         if gain > _ruinous_gain(w.order):

@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from .._algebra import digits
 from .._algebra.arrays import constant
-from .._algebra.backend import Array, Scalar, default_float, is_traced, namespace, pytree, static
+from .._algebra.backend import Array, Flag, Scalar, default_float, is_traced, namespace, pytree, static
 from .containers import Contents, unwrap
 from .numbers import as_reals, filled, holds_tracers
 from .options import integer
@@ -48,7 +48,7 @@ class Origin:
         array, kind, unit = _read(x, name)
         if kind == "durations" and self.kind == "numbers" and self.unit is not None:
             second = convert(np.ones(()), self.unit, "s", "The grid")
-            return self.shift(Origin.at(0).shift(array) / second)
+            return self.shift(np.asarray(Origin.at(0).shift(array) / second))
         if unit is not None:
             seconds = self.kind == "durations"
             array, kind = convert(array, unit, "s" if seconds else self.unit, name), "durations" if seconds else kind
@@ -141,9 +141,9 @@ def as_positions(x: Any, name: str, centre: bool = False) -> tuple[Float[Array, 
     rough = Origin.at(0).shift(array)
     known = rough[np.isfinite(rough)]
     value: float = 0
-    if known.size and array.dtype.kind != "f" and (centre or kind != "numbers" or abs(known).max() > 2**52):
+    if known.size and array.dtype.kind != "f" and (centre or kind != "numbers" or np.abs(known).max() > 2**52):
         value = int(array.min()) if kind == "numbers" else math.floor(known.min())
-    elif known.size and centre and 1e-20 < abs(known.min()) < 1e30 and abs(known).max() > 4 * np.ptp(known):
+    elif known.size and centre and 1e-20 < abs(known.min()) < 1e30 and np.abs(known).max() > 4 * np.ptp(known):
         value = float(known.min())
     origin = Origin.at(value, kind, unit)
     return origin.shift(array), origin
@@ -188,7 +188,7 @@ def _check_order(grid: np.ndarray, origin: Origin, name: str, either_way: bool) 
         )
 
 
-def is_increasing(grid: Float[Array, " points"], last: Scalar) -> Scalar:
+def is_increasing(grid: Float[Array, " points"], last: Scalar) -> Flag:
     xp = namespace(grid, last)
     steps = xp.diff(grid)
     return (last < len(grid)) & xp.all((xp.isfinite(steps) & (steps > 0)) | (np.arange(len(steps)) >= last))

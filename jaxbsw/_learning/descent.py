@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._algebra.arrays import divide
-from .._algebra.backend import Array, Scalar, namespace
+from .._algebra.backend import Array, Flag, Scalar, namespace
 from .._algebra.band import Band
 from .._algebra.loops import PerLevel, each, repeat_while, select
 from .._design.moments import projected
@@ -87,7 +87,7 @@ def descend(levels: PerLevel[Level], noise: Band, settings: Settings) -> Outcome
     history = xp.full(settings.steps + 1 if xp is not np else 1, np.nan, dtype)
     progress = Progress(xp.asarray(0), xp.asarray(0), history, settings.optimiser.start(shapes, shapes.zeros()))
 
-    def unfinished(outcome: Outcome) -> Scalar:
+    def unfinished(outcome: Outcome) -> Flag:
         return _going(outcome.progress, settings) | (
             xp.isnan(outcome.progress.history[0]) & (outcome.progress.status == 0)
         )
@@ -95,7 +95,7 @@ def descend(levels: PerLevel[Level], noise: Band, settings: Settings) -> Outcome
     return repeat_while(unfinished, restart, Outcome(progress, levels, levels))
 
 
-def _going(progress: Progress, settings: Settings) -> Scalar:
+def _going(progress: Progress, settings: Settings) -> Flag:
     return (progress.status == Status.RUNNING.value) & (progress.step < settings.steps)
 
 
@@ -119,7 +119,7 @@ def _search(problem: Problem, progress: Progress, free: int, settings: Settings)
         state=optimiser.forget(progress.state, problem, first.parameters),
     )
 
-    def fresh(search: _Search) -> Scalar:
+    def fresh(search: _Search) -> Flag:
         # From a poor start the variances fall by orders of magnitude, and the whitening goes stale.
         return (search.best.loss >= first.loss / _STALE) | (settings.loss.objective is not None)
 
@@ -129,7 +129,7 @@ def _search(problem: Problem, progress: Progress, free: int, settings: Settings)
         step, slope = old.step + 1, search.merit.slope(point)
         history, start = _noted(old.history, step, point.loss), old.history[0]
         recent = history[xp.maximum(step - np.arange(_PLATEAU + 1), 0)]
-        still = (step >= _PLATEAU) & (recent.max() - recent.min() <= tolerance * abs(point.loss))
+        still = (step >= _PLATEAU) & (recent.max() - recent.min() <= tolerance * xp.abs(point.loss))
         # A tiny learning rate or a wrong gradient also keeps the loss still, so the gradient has to be small too.
         flat = (slope <= 0.1 * first_slope) | (slope**2 <= max(tolerance, np.finfo(one.dtype).eps) * details)
         diverged = ~xp.isfinite(point.loss + slope) | (

@@ -36,7 +36,7 @@ class Fit:
 
 def largest_violation(levels: PerLevel[Level]) -> Scalar:
     xp = namespace(levels)
-    return xp.stack([abs(violation(level)).max(initial=0) for level in stored(levels)]).max()
+    return xp.stack([xp.abs(violation(level)).max(initial=0) for level in stored(levels)]).max()
 
 
 def message_for(status: Status, history: Float[np.ndarray, " steps"] | Array) -> str:

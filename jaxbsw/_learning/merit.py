@@ -1,12 +1,12 @@
 """What an optimiser sees: the loss, scaled, plus the penalty on broken moments."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from .._algebra.backend import Scalar, namespace
 from .loss import Parameters
 
 
-def inner(a: Parameters, b: Parameters) -> Scalar:
+def inner(a: Parameters, b: Parameters) -> Any:
     # JAX's own inner product is a matrix product, which an accelerator might run in reduced precision.
     return (a * b).sum()
 

@@ -9,7 +9,7 @@ import optax
 from jaxtyping import Float
 
 from .._algebra.arrays import divide
-from .._algebra.backend import Array, Scalar, cast, compiled, default_float, namespace, to_host
+from .._algebra.backend import Array, Flag, Scalar, cast, compiled, default_float, namespace, to_host
 from .._algebra.loops import repeat_while, select
 from .._wavelet.wavelet import Wavelet
 from .loss import Loss, Parameters, Problem, flatten
@@ -17,7 +17,7 @@ from .merit import Merit, Point, inner
 
 Evaluate = Callable[[Parameters], Point]
 # The new point, the optimiser's state, and whether rounding hides every further decrease.
-Step = tuple[Point, Any, Scalar]
+Step = tuple[Point, Any, Flag]
 
 _MEMORY = 10
 _HALVINGS = 30
@@ -49,10 +49,10 @@ class LBFGS:
         direction, value = _direction(memory, gradient), merit.value(point.parameters, point.loss)
         slope = inner(direction, gradient)
 
-        def lower(trial: Point, length: Scalar) -> Scalar:
+        def lower(trial: Point, length: Scalar) -> Flag:
             return merit.value(trial.parameters, trial.loss) < value - _SUFFICIENT_DECREASE * length * slope
 
-        def searching(search: tuple[Point, Scalar]) -> Scalar:
+        def searching(search: tuple[Point, Scalar]) -> Flag:
             return ~lower(*search) & (slope > 0) & (search[1] > 0.5**_HALVINGS)
 
         def halve(search: tuple[Point, Scalar]) -> tuple[Point, Scalar]:
@@ -63,7 +63,7 @@ class LBFGS:
         step, change = trial.parameters - point.parameters, merit.gradient(trial) - gradient
         curvature = inner(step, change)
         newest = step, change, divide(1, xp.maximum(curvature, 0))
-        longer = Memory(*((new, *old[:-1]) for new, old in zip(newest, memory, strict=True)))
+        longer = Memory._make((new, *old[:-1]) for new, old in zip(newest, memory, strict=True))
         stuck = ~found & (sum(memory.weights) == 0)
         kept = select(found, select(curvature > 0, longer, memory), self.forget(memory, problem, point.parameters))
         return select(found, trial, point), kept, stuck
@@ -88,7 +88,7 @@ class Optax:
     max_stiffness = 16.0
 
     def __init__(self, optimizer: optax.GradientTransformation, loss: Loss) -> None:
-        self._optimizer, self._loss = optax.with_extra_args_support(optimizer), loss
+        self._optimizer, self._loss = optimizer, loss
         self._update = compiled(self._updated)
         self._placed: tuple[Any, Any] = (None, None)
 
@@ -124,13 +124,14 @@ class Optax:
         def function(parameters: Any) -> Any:
             return merit.value(flatten(parameters), self._loss.differentiable(problem, flatten(parameters), w))
 
-        numbers = {"value": merit.value(point.parameters, point.loss), "grad": gradient}
+        numbers: dict[str, Any] = {"value": merit.value(point.parameters, point.loss), "grad": gradient}
         functions = {"value_fn": function, "obj_fn": function, "grad_fn": lambda p, _: jax.grad(function)(p)}
         errors = []
         # Wrappers that trace their extra arguments take no functions, and line searches warn of strange ones.
-        for extra in ({"value_fn": function}, functions, {}):
+        offers = numbers | {"value_fn": function}, numbers | functions, numbers, {"grad_fn": functions["grad_fn"]}, {}
+        for extra in offers:
             try:
-                updates, state = self._optimizer.update(gradient, state, parameters, **numbers, **extra)
+                updates, state = self._optimizer.update(gradient, state, parameters, **extra)
                 return flatten(updates).astype(point.parameters.dtype), state
             except (TypeError, ValueError, AssertionError, AttributeError) as error:
                 errors.append(error)

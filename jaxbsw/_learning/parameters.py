@@ -116,7 +116,7 @@ def _whiten(basis: Float[Array, "free bandwidth pairs"], blocks: Float[Array, "f
     trace = (blocks * eye).sum((0, 1))
     blocks = blocks + eye * xp.where(trace > 0, float(np.finfo(blocks.dtype).eps) ** 0.5 * trace, 1 - trace)
 
-    def eliminate(both: Array, k: Scalar) -> tuple[Array, None]:
+    def eliminate(both: Array, k: Any) -> tuple[Array, None]:
         row, column = both[k], both[:, k][:, None]
         return xp.where(index == k, row / xp.sqrt(row[k]), both - (index > k) * column * (row / row[k])), None
 

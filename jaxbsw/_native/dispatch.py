@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._algebra.backend import Array, compiled, is_traced, to_host
+from .._algebra.backend import Array, compiled, is_traced, settings, to_host
 from .._wavelet.wavelet import Wavelet
 from . import plans
 from .library import call, library
@@ -31,7 +31,7 @@ _cache: weakref.WeakKeyDictionary[Wavelet, dict[Any, Any]] = weakref.WeakKeyDict
 def signature(array: Any) -> Any:
     """What decides how an array is checked and where it runs, or `None` if it is no plain concrete array."""
     if type(array) is np.ndarray:
-        return array.shape, array.dtype, jax.config.jax_default_device
+        return array.shape, array.dtype, settings.jax_default_device
     if isinstance(array, jax.Array) and not isinstance(array, jax.core.Tracer):
         return array.shape, array.dtype, array.sharding, array.committed
     return None
@@ -41,7 +41,7 @@ def known(w: Any, key: Any) -> Ready | None:
     """The function that `prepare` made for this key. For short series, checking again would be most of the time."""
     if type(w) is not Wavelet or not enabled.get() or (ready := _cache.get(w)) is None:
         return None
-    return ready.get((key, jax.config.jax_enable_x64))
+    return ready.get((key, settings.jax_enable_x64))
 
 
 def prepare(w: Wavelet, arrays: Sequence[Array], axis: int, inverse: bool, key: Any) -> Ready | None:
@@ -50,8 +50,8 @@ def prepare(w: Wavelet, arrays: Sequence[Array], axis: int, inverse: bool, key: 
         return None
     placed = [array for array in (*arrays, w.transform.finest.to_details.values) if isinstance(array, jax.Array)]
     devices = {device for array in placed for device in array.sharding.device_set}
-    if jax.config.jax_default_device is not None and len(placed) <= len(arrays):
-        devices.add(jax.config.jax_default_device)
+    if settings.jax_default_device is not None and len(placed) <= len(arrays):
+        devices.add(settings.jax_default_device)
     if len(devices) != 1 or getattr(device := devices.pop(), "platform", None) != "cpu":
         return None
     sharded = any(not isinstance(array.sharding, jax.sharding.SingleDeviceSharding) for array in placed)
@@ -68,12 +68,12 @@ def prepare(w: Wavelet, arrays: Sequence[Array], axis: int, inverse: bool, key: 
     committed = device if any(array.committed for array in placed) else None
     shapes = tuple((a.shape, d) for a, d in zip((words, weights, *arrays), (words.dtype, real, *dtypes), strict=True))
     sizes = (w.size,) if inverse else tuple(w.transform.sizes)
-    executable = _executable(shapes, sizes, axis, instructions, device, committed, jax.config.jax_enable_x64)
+    executable = _executable(shapes, sizes, axis, instructions, device, committed, settings.jax_enable_x64)
     function = functools.partial(executable, words, weights)
     if key is not None and real <= w.dtype:  # else each call has a warning to give
         if len(ready) > 256:
             ready.clear()
-        ready[key, jax.config.jax_enable_x64] = function
+        ready[key, settings.jax_enable_x64] = function
     return function
 
 

@@ -76,10 +76,10 @@ class Program:
         places = {-1: -1}
         for i, step in enumerate(self._steps):
             later = {local for other in self._steps[i + 1 :] for local in other.reads}
-            if step.kind == _SUM and step.second >= 0 and step.offset >= 0 and step.second not in later:
-                if all(tap[0] != step.second for tap in step.taps):
-                    places[step.local] = places[step.second]
-                    continue
+            adds_to_spent = step.kind == _SUM and step.second >= 0 and step.offset >= 0 and step.second not in later
+            if adds_to_spent and all(tap[0] != step.second for tap in step.taps):
+                places[step.local] = places[step.second]
+                continue
             taken = {places[local] for local in places.keys() & (later | step.reads)}
             free = (place for place in range(self._locals) if place not in taken)
             places |= {local: next(free) for local in (step.local, step.second) if local not in places}

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._algebra.backend import Array, compiled, is_traced, original_of
+from .._algebra.backend import Array, compiled, is_traced, original_of, settings
 from .._inputs.labels import axis_of, check_against
 from .._inputs.numbers import as_data, as_parts
 from .._inputs.options import DesignWarning
@@ -71,13 +71,13 @@ def check_data(given: Any, data: Array, w: Wavelet, axis: Any, argument: str = "
             remedy = f"If the signal lies along axis {data.shape.index(w.size)}, {how}. Otherwise: {remedy}"
         raise ValueError(f"data has length {found} along axis {axis}, but the wavelet takes {expected}. {remedy}")
     if given is not data and w.transform.takes_samples and not is_traced(w.site_digits, w.origin):
-        check_against(given, "data", axis, site_offsets(w), (original_of(w) or w).origin)
+        check_against(given, "data", axis, np.asarray(site_offsets(w)), (original_of(w) or w).origin)
     return axis
 
 
 def transform_for(w: Wavelet, dtype: np.dtype) -> Transform:
     """The weights to use on data of this dtype, with a warning if they have fewer digits."""
-    if dtype in (np.float32, np.complex64) or w.dtype != np.float32 or not jax.config.jax_enable_x64:
+    if dtype in (np.float32, np.complex64) or w.dtype != np.float32 or not settings.jax_enable_x64:
         return w.transform
     if (original := original_of(w)) and original.dtype == np.float64:  # it was loaded with x64 off
         return original.transform

@@ -104,7 +104,7 @@ def _decompose_along(transforms: list[Transform], data: Array, axes: tuple[int, 
     return [coarse, *reversed(coeffs)]
 
 
-def _reconstruct_along(transforms: list[Transform], coeffs: list[Any], axes: tuple[int, ...]) -> Array:
+def _reconstruct_along(transforms: list[Transform], coeffs: list[Any], axes: tuple[int, ...]) -> Any:
     dtype = jnp.result_type(*jax.tree.leaves(coeffs))
     coarse, *rest = jax.tree.map(lambda array: array.astype(dtype), coeffs)
     transforms = [transform.matching(coarse) for transform in transforms]

@@ -1,6 +1,7 @@
 """Shrink coefficients."""
 
-from typing import Literal
+from collections.abc import Callable
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
@@ -36,7 +37,7 @@ def threshold(data: ArrayLike, value: ArrayLike, mode: Mode = "soft") -> jax.Arr
 
 def shrink(data: Inexact[Array, "..."], value: Scalar, mode: str) -> Inexact[Array, "..."]:
     xp = namespace(data, value)
-    small = abs(data) <= value
+    small = xp.abs(data) <= value
     if mode == "hard":
         return xp.where(small, 0, data)
     large, value = xp.where(small, 1, data), xp.where(small, 0, value)
@@ -48,4 +49,6 @@ def shrink(data: Inexact[Array, "..."], value: Scalar, mode: str) -> Inexact[Arr
     return xp.where(small, 0, large * (1 - (ratio if mode == "soft" else ratio**2)))
 
 
-_threshold = compiled(lambda data, value, mode: shrink(data, value.astype(data.real.dtype), mode), ["mode"])
+_threshold: Callable[..., Any] = compiled(
+    lambda data, value, mode: shrink(data, value.astype(data.real.dtype), mode), ["mode"]
+)

@@ -4,7 +4,7 @@ from typing import Any, Literal
 
 import jax
 
-from .._algebra.arrays import window
+from .._algebra.arrays import root, window
 from .._algebra.backend import host_or_traced, namespace, to_device
 from .._algebra.lanczos import largest_eigenvalue
 from .._algebra.loops import each, sweep
@@ -28,8 +28,8 @@ def variance_propagation(w: Wavelet, norm: Literal["fro", 2] = "fro") -> jax.Arr
 
     With P the projection that zeroes the details of the first j + 1 levels, and r its rank, entry j is
     ``||P||_F / sqrt(r)`` (the paper's kappa_F) or, with ``norm=2``, ``||P||_2`` (kappa_2). So the last entry
-    is the coarsest level, and 1 is ideal. Both cost O(n) and are differentiable, kappa_2 once only. P is scaled by the noise
-    that the wavelet was designed for. A non-decimated wavelet gives the root mean square, or the maximum,
+    is the coarsest level, and 1 is ideal. Both cost O(n) and are differentiable, kappa_2 once only. P is scaled by
+    the noise that the wavelet was designed for. A non-decimated wavelet gives the root mean square, or the maximum,
     over its phases.
 
     Example:
@@ -74,7 +74,7 @@ def threshold_gain(w: Wavelet) -> jax.Array:
 @host_or_traced()
 def gains(w: Wavelet) -> Any:
     found = each(squared_gain, w.per_level, variances(noise_of(w), w.per_level)[1], squared_norms(w)[1])
-    return namespace(found).sqrt(totals(found))
+    return root(totals(found))
 
 
 def coefficient_variances(w: Wavelet) -> list[jax.Array]:

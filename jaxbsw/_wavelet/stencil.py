@@ -87,7 +87,7 @@ class Stencil:
 def stencils(
     levels: PerLevel[Level], knots: int, order: int, family: str, padded: bool, multiplied: Sequence[bool]
 ) -> PerLevel[Stencil]:
-    """For these levels on so many `knots`. `multiplied` has an entry for each, and all are alike if they are stacked."""
+    """For these levels on so many `knots`. `multiplied` has an entry for each; stacked ones are all alike."""
 
     def filters(level: Level) -> tuple[Band, Band, Band, tuple[Band, ...], tuple[Band, ...]]:
         duals = level.dual_refinement, level.dual_wavelet
