@@ -10,7 +10,7 @@ import benchmark_processes
 import benchmark_series
 import benchmark_transforms
 import jax
-from common import parser
+from helpers.report import parser
 
 PARTS = {
     "transforms": benchmark_transforms.decimated,

@@ -2,7 +2,7 @@
 
 import jax
 import numpy as np
-from common import parser, save, subplots, table
+from helpers.report import parser, save, subplots, table
 
 import jaxbsw
 

@@ -5,8 +5,9 @@ Each figure is the median, over fresh grids and noise, of the mean squared error
 
 import numpy as np
 import pywt
-from common import parser, save, smoothing_spline, subplots, table
-from signals import SIGNALS, grid
+from helpers.peers import smoothing_spline
+from helpers.report import parser, save, subplots, table
+from helpers.signals import SIGNALS, grid
 
 import jaxbsw
 

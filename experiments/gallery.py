@@ -1,8 +1,8 @@
 """Scaling functions and wavelets of orders 1 to 4 on an uneven grid, with those at the ends."""
 
 import numpy as np
-from common import parser, save, subplots, table
-from signals import grid
+from helpers.report import parser, save, subplots, table
+from helpers.signals import grid
 
 import jaxbsw
 

@@ -6,7 +6,9 @@ Without a file, the series is the Mauna Loa CO2 record.
 from pathlib import Path
 
 import numpy as np
-from common import mauna_loa, parser, save, smoothing_spline, subplots, table
+from helpers.peers import smoothing_spline
+from helpers.report import parser, save, subplots, table
+from helpers.signals import mauna_loa
 
 import jaxbsw
 

@@ -2,7 +2,8 @@
 
 import numpy as np
 import optax
-from common import parser, reference_knots, save, subplots, table
+from helpers.report import parser, save, subplots, table
+from helpers.signals import reference_knots
 
 import jaxbsw
 

@@ -1,7 +1,9 @@
 """The paper's first figure: white noise projected on the coarse scale, against the orthogonal projection."""
 
 import numpy as np
-from common import coarse_projection, parser, reference_knots, save, subplots, table
+from helpers.report import parser, save, subplots, table
+from helpers.signals import reference_knots
+from helpers.wavelets import coarse_projection
 
 import jaxbsw
 

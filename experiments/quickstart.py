@@ -1,7 +1,9 @@
 """Design, learn, transform and reconstruct on the weekly Mauna Loa CO2 record. Missing weeks make it uneven."""
 
 import numpy as np
-from common import coarse_projection, mauna_loa, parser, save, subplots, table
+from helpers.report import parser, save, subplots, table
+from helpers.signals import mauna_loa
+from helpers.wavelets import coarse_projection
 
 import jaxbsw
 

@@ -5,8 +5,8 @@ The denoiser is a garrote on the standardised details of one decimated transform
 
 import jax.numpy as jnp
 import numpy as np
-from common import parser, save, subplots, table
-from signals import grid
+from helpers.report import parser, save, subplots, table
+from helpers.signals import grid
 
 import jaxbsw
 

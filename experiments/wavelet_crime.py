@@ -5,8 +5,8 @@ The noise gain is the map's largest singular value.
 
 import jax
 import numpy as np
-from common import parser, save, subplots, table
-from signals import grid
+from helpers.report import parser, save, subplots, table
+from helpers.signals import grid
 
 import jaxbsw
 

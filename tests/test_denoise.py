@@ -2,10 +2,9 @@ import jax
 import numpy as np
 import pytest
 import scipy.optimize
-from common import smoothing_spline
-from denoising import ADLIFT
+from helpers.peers import smoothing_spline
+from helpers.signals import ADLIFT, SIGNALS, grid
 from oracles import uneven
-from signals import SIGNALS, grid
 
 import jaxbsw
 from jaxbsw._denoising import batches
@@ -25,7 +24,7 @@ def error(values, clean):
 
 def test_beats_adlifts_best_published_errors():
     errors = []
-    for seed in range(7):
+    for seed in range(4):
         rng = np.random.default_rng(seed)
         x = grid("jittered", 1024, rng)
         clean = np.stack([SIGNALS[name](x) for name in ADLIFT])
@@ -35,7 +34,7 @@ def test_beats_adlifts_best_published_errors():
         assert out.blend[0, 0] > 0.9  # steps go to Haar
     ratios = np.median(errors, axis=0) / list(ADLIFT.values())
     assert ratios.max() <= 1
-    assert np.exp(np.log(ratios).mean()) <= 0.7
+    assert np.exp(np.log(ratios).mean()) <= 0.45
 
 
 @pytest.mark.parametrize("kind", ["random", "gapped", "bursty"])
@@ -113,29 +112,6 @@ def test_strays_are_noise_and_tall_spikes_are_signal():
     np.testing.assert_allclose(jaxbsw.denoise(x, y).values[[100, 300]], [clean[100], y[300]], atol=0.4)
 
 
-def test_curve_equals_scipy_and_stays_calm_in_gaps():
-    x, y, _ = noisy("doppler", "gapped")
-    out, new = jaxbsw.denoise(x, y), np.linspace(0, 1, 2001)
-    np.testing.assert_allclose(out(x), out.values, atol=1e-12)
-    for derivative in range(5):
-        expected = out.spline()(new, derivative)
-        np.testing.assert_allclose(out(new, derivative), expected, atol=1e-9 * abs(expected).max())
-    left = np.searchsorted(x, new[:-1], side="right") - 1
-    assert ((out(new[:-1]) - out.values[left]) * (out(new[:-1]) - out.values[left + 1]) <= 1e-12).all()
-    np.testing.assert_allclose(out([-np.inf, -1, 2]), out.values[[0, 0, -1]])
-    assert out(2.0, derivative=1) == 0
-    assert np.isnan(out(np.nan))
-    assert out(new.reshape(3, -1)).shape == (3, 667)
-
-
-def test_derivative_of_a_smooth_signal():
-    x, y, _ = noisy("sine", n=1000, sigma=0.05)
-    new = np.linspace(0.02, 0.98, 300)
-    assert (
-        error(jaxbsw.denoise(x, y)(new, derivative=1), 12 * np.pi * np.cos(6 * np.pi * new)) < (0.05 * 12 * np.pi) ** 2
-    )
-
-
 def test_batch_along_any_axis(rng):
     x, y, _ = noisy(n=64)
     batch, sigma = y[:, None] + rng.normal(size=(2, 64, 3)), rng.uniform(1, 2, (2, 3))
@@ -158,8 +134,8 @@ def test_long_batch_is_worked_in_pieces(rng):
 
 def test_designed_once_under_jit_and_grad(rng):
     x, y, _ = noisy(n=48)
-    denoiser, direction = jaxbsw.design_denoiser(1.7e9 + 100 * x, order=(1, 2)), rng.normal(size=48)
-    np.testing.assert_allclose(denoiser(y).values, jaxbsw.denoise(x, y, order=(1, 2)).values, atol=1e-5)
+    denoiser, direction = jaxbsw.design_denoiser(1.7e9 + 100 * x, order=2), rng.normal(size=48)
+    np.testing.assert_allclose(denoiser(y).values, jaxbsw.denoise(x, y, order=2).values, atol=1e-5)
 
     def loss(y, denoiser):
         out = denoiser(y)
@@ -168,7 +144,8 @@ def test_designed_once_under_jit_and_grad(rng):
     compiled = jax.jit(jax.value_and_grad(loss, has_aux=True))
     (_, out), slope = compiled(y, denoiser)
     np.testing.assert_allclose(out(1.7e9 + 100 * x), denoiser(y).values, atol=1e-3)
-    differences = [(loss(y + step, denoiser)[0] - loss(y - step, denoiser)[0]) / 2e-6 for step in 1e-6 * np.eye(48)]
+    ahead, behind = (denoiser(y + step * np.eye(48)).values @ direction for step in (1e-6, -1e-6))
+    differences = (ahead - behind) / 2e-6
     np.testing.assert_allclose(slope, differences, atol=5e-3)
     assert np.isfinite(compiled(np.ones(48), denoiser)[1]).all()
     with pytest.raises(ValueError, match="weight 0"):

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from oracles import analysis, bsplines, bursts, coefficients_of, random_knots, uneven
+from oracles import analysis, assert_all_close, bsplines, bursts, coefficients_of, random_knots, uneven
 from scipy.interpolate import make_interp_spline
 
 import jaxbsw
@@ -55,14 +55,14 @@ def test_interpolation_equals_scipy(x64, rng, order):
     ids=["random", "bursts", "long bursts", "gap"],
 )
 def test_default_prefilter_stays_stable(x64, x):
-    w = jaxbsw.design_for_samples(x, levels=3)
+    w = jaxbsw.design_for_samples(x, levels=3, balance=True)
     assert np.sqrt((jaxbsw.matrices(w).prefilter.toarray() ** 2).sum(1)).max() < 11
     assert jaxbsw.variance_propagation(w).max() < 1.5
 
 
 def test_short_bursts_still_reproduce_cubics(x64):
     x = bursts() / 100
-    prefilter = jaxbsw.matrices(jaxbsw.design_for_samples(x, levels=1)).prefilter
+    prefilter = jaxbsw.matrices(jaxbsw.design_for_samples(x, levels=1, update="none")).prefilter
     np.testing.assert_allclose((prefilter @ x**3)[12:-12], jaxbsw.splines.power_coefficients(x)[3, 12:-12], atol=1e-10)
 
 
@@ -78,6 +78,20 @@ def test_moments_are_weighted_sums_over_the_samples(x64, rng, order):
 def test_order_one_is_orthogonal_on_any_grid(x64):
     rows = np.vstack(analysis(jaxbsw.design_for_samples(bursts(5), 1))[:-1])
     np.testing.assert_allclose(rows @ rows.T, np.diag((rows**2).sum(1)), atol=1e-12)
+
+
+@pytest.mark.parametrize("options", [{}, {"order": 3, "balance": 4}, {"order": 1, "decimated": False}], ids=str)
+def test_decreasing_sites_keep_the_callers_order(x64, rng, options):
+    x, y, weights = 5 - uneven(30), rng.normal(size=30), rng.uniform(0.5, 2, 30)
+    w, mirrored = (jaxbsw.design_for_samples(points, weights=weights, **options) for points in (x, -x))
+    np.testing.assert_array_equal(w.sites, x)
+    forward, inverse = (jaxbsw.wavedec, jaxbsw.waverec) if w.decimated else (jaxbsw.swt, jaxbsw.iswt)
+    assert_all_close(forward(y, w), forward(y, mirrored), 1e-12)
+    np.testing.assert_allclose(inverse(forward(y, w), w), y, atol=1e-10)
+    assert abs(np.hstack(forward((x - 5) ** (w.order - 1), w)[1:])).max() < 1e-10
+    assert_all_close(jaxbsw.coefficient_positions(w), [-p for p in jaxbsw.coefficient_positions(mirrored)], 1e-12)
+    with pytest.raises(ValueError, match="increasing or decreasing"):
+        jaxbsw.design_for_samples(np.roll(x, 3))
 
 
 def test_bad_prefilter_options():

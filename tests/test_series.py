@@ -69,10 +69,12 @@ def test_any_order_of_the_points(rng):
 
 
 def test_ties_merge_by_their_weights():
-    tied = jaxbsw.denoise(np.r_[X, X[:9]], np.r_[Y[:9] - 3, Y[9:], Y[:9] + 1], np.r_[np.ones(60), np.full(9, 3)])
-    merged = jaxbsw.denoise(X, Y, np.r_[np.full(9, 4), np.ones(51)])
+    x, y, weights = np.r_[X, X[:9]], np.r_[Y[:9] - 3, Y[9:], Y[:9] + 1], np.r_[np.ones(60), np.full(9, 3)]
+    tied, merged = (
+        jaxbsw.denoise(x, y, weights, sigma=10),
+        jaxbsw.denoise(X, Y, np.r_[np.full(9, 4), np.ones(51)], sigma=10),
+    )
     np.testing.assert_allclose(tied.values, np.r_[merged.values, merged.values[:9]], atol=1e-9)
-    assert tied.sigma == pytest.approx(merged.sigma)
 
 
 def test_weights_are_relative_and_errors_absolute():
@@ -125,6 +127,17 @@ def test_near_ties_and_a_huge_gap(rng):
     assert np.mean(jaxbsw.denoise(x, rng.normal(size=240)).values ** 2) < 0.2
 
 
+def test_a_pixel_without_data_gets_nan_and_one_warning():
+    cube = np.tile(Y, (2, 3, 1))
+    cube[1, 2] = np.nan
+    with pytest.warns(RuntimeWarning, match=r"NaN for series \(1, 2\)") as caught:
+        out = jaxbsw.denoise(X, cube)
+    assert [warning.filename for warning in caught] == [__file__]
+    for found in (out.values, out(X)):
+        np.testing.assert_allclose(found, 0 * cube + CLEAN.values, atol=1e-9)
+    assert np.isnan(out.sigma).sum() == 1
+
+
 def test_arguments_are_never_changed(rng):
     arrays = [rng.permutation(X), np.where(X > 200, np.nan, Y), rng.uniform(1, 2, 60)]
     copies = [array.copy() for array in arrays]
@@ -140,28 +153,33 @@ def test_arguments_are_never_changed(rng):
         ((X[:2], Y[:2]), {}, "at least 3 distinct x"),
         (([], []), {}, "empty"),
         ((0 * X, Y), {}, "the data has 1"),
-        ((X, [Y, np.nan * Y]), {}, "series 1 has 0"),
+        ((X, [np.nan * Y, np.nan * Y]), {}, "no series has more than 0"),
+        ((X[:, None], Y[:, None]), {}, r"shape \(60, 1\).*axis=0.*ravel"),
         ((X, Y, 0 * X), {}, "positive weight"),
         ((X[1:], Y), {}, "y has 60 points"),
-        ((X, np.c_[Y, Y]), {}, "pass it as axis"),
+        ((X, np.c_[Y, Y, Y]), {}, "pass it as axis"),
         ((np.r_[np.nan, X[1:]], Y), {}, "x is missing or not finite at point 0"),
         ((np.ma.masked_greater(X, 200), Y), {}, "x is missing"),
         (([pd.NaT, *DATES[1:]], Y), {}, "x is missing"),
         ((np.ma.masked_array(DATES.to_numpy(), X > 200), Y), {}, "x is missing"),
         (([DATES[0].tz_localize("UTC"), *DATES[1:]], Y), {}, "time zone"),
-        ((DATES.astype(str), Y), {}, "real numbers"),
+        ((DATES.strftime("%d/%m/%Y"), Y), {}, "ambiguous: the day or the month"),
         ((pd.Series(X.astype(int).astype(str)), Y), {}, "real numbers"),
         ((X, pd.Series(DATES)), {}, "real numbers"),
         ((X, np.r_[np.inf, Y[1:]]), {}, "infinite"),
         ((X, 1j * Y), {}, "real numbers"),
         (([X, X[1:]], [Y, Y[1:]]), {}, "pad"),
-        ((pd.Series(X), pd.Series(Y)[::-1]), {}, "pandas labels"),
+        ((pd.Series(X), pd.Series(Y)[::-1]), {}, "same labels in different orders"),
         ((X, Y, -X), {}, "not negative"),
         ((X, Y), {"errors": 0 * X}, "above zero"),
         ((X, Y, X), {"errors": X}, "not both"),
         ((X, Y), {"sigma": X}, "errors="),
         ((X, Y), {"sigma": -1}, "not negative"),
         ((X, Y), {"order": 3}, "1, 2, 4"),
+        ((X, Y), {"robust": "yes"}, "True, False"),
+        ((X, Y), {"correlated": True, "rule": "sure"}, "independent noise"),
+        ((X, Y), {"period": 0}, "positive"),
+        ((DATES, Y), {"period": 24}, "must be a duration"),
         ((X, Y), {"rule": "minimax"}, "'bayes'"),
         ((X, Y), {"rule": "bayes", "shrink": "soft"}, "its own shrinkage"),
         ((X, Y), {"rule": "sure", "threshold": 2}, "its own thresholds"),

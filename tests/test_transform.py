@@ -114,7 +114,8 @@ def test_near_ties_keep_float32_accurate(rng):
     knots = np.sort(np.r_[np.arange(60.0), 30 + 1e-4 * np.arange(1, 3)])
     w, data = jaxbsw.design(knots, levels=2), rng.normal(size=64)
     np.testing.assert_allclose(jaxbsw.waverec(jaxbsw.wavedec(data, w), w), data, atol=1e-5)
-    w, data = jaxbsw.design_for_samples(bursts(), levels=2), rng.normal(size=500)
+    with pytest.warns(jaxbsw.DesignWarning, match="balance=True"):
+        w, data = jaxbsw.design_for_samples(bursts(), levels=2), rng.normal(size=500)
     np.testing.assert_allclose(jaxbsw.waverec(jaxbsw.wavedec(data, w), w), data, atol=5e-3)
 
 
@@ -130,6 +131,14 @@ def test_adjoints_and_derivatives_equal_dense(x64, rng, make):
     np.testing.assert_allclose(np.vstack(jax.jacfwd(forward)(data)), matrix, atol=1e-10)
     (adjoint,) = jax.linear_transpose(inverse, coeffs)(data)
     assert np.concatenate(adjoint) @ np.concatenate(coeffs) == pytest.approx(float(data @ inverse(coeffs)))
+
+
+def test_one_nan_spreads_and_denoise_fills_it_in():
+    x = uneven(200)
+    w, y = jaxbsw.design_for_samples(x), np.where(np.arange(200) == 100, np.nan, np.sin(x))
+    assert np.isnan(jaxbsw.waverec(jaxbsw.wavedec(y, w), w)).mean() > 0.5
+    filled = np.where(np.isnan(y), jaxbsw.denoise(x, y).values, y)
+    np.testing.assert_allclose(jaxbsw.waverec(jaxbsw.wavedec(filled, w), w), np.sin(x), atol=1e-4)
 
 
 def test_mismatches_are_explained():
@@ -150,6 +159,8 @@ def test_mismatches_are_explained():
     ]:
         with pytest.raises(ValueError, match=message):
             call()
+    with pytest.raises(ValueError, match=r"axes=\(0, 1\) for an RGB image"):
+        jaxbsw.wavedecn(np.ones((22, 22, 3)), [w, w])
     with pytest.raises(TypeError, match="needs a Wavelet"):
         jaxbsw.wavedec(np.ones(22), "db2")
     with jax.enable_x64(True), pytest.warns(jaxbsw.DesignWarning, match="double precision"):

@@ -42,15 +42,21 @@ def skewed(array: Shaped[Array, "*batch taps columns"], size: int) -> Shaped[Arr
     *batch, taps, columns = array.shape
     if isinstance(array, np.ndarray):
         *outer, down, across = array.strides
-        return np.lib.stride_tricks.as_strided(
-            array, (*batch, taps, size), (*outer, down + across, across), False, False
-        )
+        shape, strides = (*batch, taps, size), (*outer, down + across, across)
+        if array.flags.c_contiguous and taps + size - 1 <= columns:  # several times quicker
+            return np.ndarray(shape, array.dtype, array.data, 0, strides)
+        return np.lib.stride_tricks.as_strided(array, shape, strides, writeable=False)
     flat = window(array.reshape(*batch, taps * columns), 0, taps * (columns + 1))
     return window(flat.reshape(*batch, taps, columns + 1), 0, size)
 
 
 def interleave(even: Shaped[Array, "*batch half"], odd: Shaped[Array, "*batch half"]) -> Shaped[Array, "*batch 2*half"]:
-    return namespace(even, odd).stack([even, odd], axis=-1).reshape(*even.shape[:-1], 2 * even.shape[-1])
+    shape = (*even.shape[:-1], 2 * even.shape[-1])
+    if namespace(even, odd) is jnp:
+        return jnp.stack([even, odd], axis=-1).reshape(shape)
+    both = np.empty(shape, np.promote_types(even.dtype, odd.dtype))
+    both[..., ::2], both[..., 1::2] = even, odd
+    return both
 
 
 def deinterleave(array: Shaped[Array, "*batch size"]) -> list[Shaped[Array, "*batch half"]]:

@@ -37,10 +37,9 @@ def pytree(cls: type[T]) -> type[T]:
 def namespace(*trees: Any) -> Any:
     """`jax.numpy` if any leaf is a JAX array, else `numpy`."""
     for tree in trees:
-        if isinstance(tree, np.ndarray):
-            continue
-        if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(tree)):
-            return jnp
+        for leaf in () if type(tree) is np.ndarray else jax.tree.leaves(tree):
+            if type(leaf) is not np.ndarray and isinstance(leaf, jax.Array):  # the first test is far quicker
+                return jnp
     return np
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 from jax import lax
@@ -80,6 +81,8 @@ class Band:
 
     def keep(self, start: int, stop: int) -> "Band":
         """Exactly the diagonals ``start .. stop - 1``, cropped or filled with zeros."""
+        if start == self.start and stop == self.stop:
+            return self
         return Band(window(self.values, start - self.start, max(stop - start, 0), axis=-2), start, self.stride)
 
     def within(self, start: int, stop: int) -> "Band":
@@ -119,7 +122,8 @@ class Band:
     def transpose(self, rows: int | None = None) -> "Band":
         """The transpose of a band of stride 1. It has `rows` rows: by default as many as this matrix."""
         rows = self.rows if rows is None else rows
-        padded = window(namespace(self.values).flip(self.values, -2), 1 - self.stop, rows + max(self.taps, 1) - 1)
+        flipped = self.values[..., ::-1, :] if isinstance(self.values, np.ndarray) else jnp.flip(self.values, -2)
+        padded = window(flipped, 1 - self.stop, rows + max(self.taps, 1) - 1)
         return Band(skewed(padded, rows), 1 - self.stop)
 
     def spread(self, vector: Inexact[Array, "... rows"]) -> Inexact[Array, "... columns"]:

@@ -1,9 +1,12 @@
 """Recurrences along a series, in O(n) work and log n depth."""
 
+import functools
+import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
@@ -17,6 +20,8 @@ Way = tuple[Any, Callable[[Any, Any], Any], bool]
 
 # The links that JAX joins in one loop. Each round of joining is compiled apart, so there should be few.
 _RUN = 16
+# For so few links, Python's own floats are quicker than calls of NumPy.
+_FEW = 64
 
 
 def along(links: Link, neutral: Link, join: Callable[[Link, Link], Link], *ways: Way) -> list[Any]:
@@ -24,47 +29,85 @@ def along(links: Link, neutral: Link, join: Callable[[Link, Link], Link], *ways:
 
     `links` is a named tuple of arrays of one shape, whose last axis runs along the chain, and `neutral` one of
     numbers that changes nothing. Neighbours are joined into runs, the states at the runs are found by recursion, and
-    then those within.
+    then those within. JAX on a CPU just walks the chain, which is less work and far less to compile.
     """
-    xp, size = namespace(links), links[0].shape[-1]
-    run = 2 if xp is np else min(_RUN, size)
+    starts = [
+        type(state)(*(part + namespace(links).zeros_like(links[0][..., :1]) for part in state)) for state, *_ in ways
+    ]
+    if namespace(links) is np:
+        return _in_pairs(links, neutral, join, ways, starts)
+
+    # One array for all parts, since XLA compiles a kernel for each array that a loop carries.
+    def walk(links: Array, starts: list[Array]) -> list[Array]:
+        return [
+            _within(links[..., None, :], start, type(neutral), way) for start, way in zip(starts, ways, strict=True)
+        ]
+
+    stacked = jnp.stack(links), [jnp.stack(start) for start in starts]
+    found = jax.lax.platform_dependent(*stacked, cpu=walk, default=functools.partial(in_runs, neutral, join, ways))
+    return [type(way[0])(*states) for states, way in zip(found, ways, strict=True)]
+
+
+def _in_pairs(
+    links: Any, neutral: Any, join: Callable[..., Any], ways: tuple[Way, ...], starts: list[Any]
+) -> list[Any]:
+    size, kind = links[0].shape[-1], type(links)
     if size == 1:
-        return [type(state)(*(part + xp.zeros_like(links[0]) for part in state)) for state, _, _ in ways]
-    if spare := -size % run:
-        shape = (*links[0].shape[:-1], spare)
-        links = type(links)(
-            *(xp.concatenate([a, xp.full(shape, b, a.dtype)], -1) for a, b in zip(links, neutral, strict=True))
-        )
-    found = (_in_pairs if xp is np else _in_runs)(links, neutral, join, ways, run)
-    return [type(states)(*(part[..., :size] for part in states)) for states in found] if spare else found
-
-
-def _in_pairs(links: Any, neutral: Any, join: Callable[..., Any], ways: tuple[Way, ...], run: int) -> list[Any]:
-    first, second = (type(links)(*(np.ascontiguousarray(part[..., i::2]) for part in links)) for i in (0, 1))
+        return starts
+    if links[0].size <= _FEW:
+        return [_one_by_one(links, start, way) for start, way in zip(starts, ways, strict=True)]
+    if size % 2:
+        shape = (*links[0].shape[:-1], 1)
+        links = (np.concatenate([a, np.full(shape, b, a.dtype)], -1) for a, b in zip(links, neutral, strict=True))
+    first, second = map(
+        kind._make, zip(*([np.ascontiguousarray(a[..., i::2]) for i in (0, 1)] for a in links), strict=True)
+    )
     found = []
-    for outer, (_, apply, reverse) in zip(along(join(first, second), neutral, join, *ways), ways, strict=True):
+    for outer, (_, apply, reverse) in zip(
+        _in_pairs(join(first, second), neutral, join, ways, starts), ways, strict=True
+    ):
         both = (apply(outer, second), outer) if reverse else (outer, apply(outer, first))
-        found.append(type(outer)(*map(interleave, *both)))
+        found.append(type(outer)(*(part[..., :size] for part in map(interleave, *both))))
     return found
 
 
-def _in_runs(links: Any, neutral: Any, join: Callable[..., Any], ways: tuple[Way, ...], run: int) -> list[Any]:
-    xp, shape = jax.numpy, links[0].shape
-    # One array for all parts, since XLA compiles a kernel for each array that a loop carries.
-    runs = xp.moveaxis(xp.stack(links).reshape(len(links), *shape[:-1], -1, run), -1, 0)
-    joined, _ = scan(
-        lambda done, link: (xp.stack(join(type(links)(*done), type(links)(*link))), None), runs[0], runs[1:]
-    )
+def _one_by_one(links: Any, start: Any, way: Way) -> Any:
+    _, apply, reverse = way
+    shape, direction, found = links[0].shape, -1 if reverse else 1, []
+    chains = np.reshape(links, (len(links), -1, shape[-1])).transpose(1, 2, 0)[:, ::direction]
+    for chain, first in zip(chains.tolist(), np.reshape(start, (len(start), -1)).T.tolist(), strict=True):
+        found.append(list(itertools.accumulate(map(links._make, chain[:-1]), apply, initial=start._make(first))))
+    return start._make(np.array(found, links[0].dtype)[:, ::direction].transpose(2, 0, 1).reshape(-1, *shape))
 
-    def within(outer: Any, apply: Callable[..., Any], reverse: bool) -> Any:
-        def step(state: Array, link: Array) -> tuple[Array, Array]:
-            return xp.stack(apply(type(outer)(*state), type(links)(*link))), state
 
-        states = scan(step, xp.stack(outer), runs, reverse)[1]
-        return type(outer)(*xp.moveaxis(states, 0, -1).reshape(len(outer), *shape))
+def in_runs(
+    neutral: Any, join: Callable[..., Any], ways: tuple[Way, ...], links: Array, starts: list[Array]
+) -> list[Array]:
+    """`along` in log n depth, on arrays whose first axis holds the parts."""
+    size, kind = links.shape[-1], type(neutral)
+    runs = links[..., None, :]
+    if size > _RUN:
+        filling = np.array(neutral, links.dtype).reshape(-1, *[1] * (links.ndim - 1))
+        padded = jnp.concatenate([links, jnp.broadcast_to(filling, (*links.shape[:-1], -size % _RUN))], -1)
+        runs = padded.reshape(*links.shape[:-1], -1, _RUN)
 
-    outers = along(type(links)(*joined), neutral, join, *ways)
-    return [within(outer, apply, reverse) for outer, (_, apply, reverse) in zip(outers, ways, strict=True)]
+        def step(done: Array, link: Array) -> tuple[Array, None]:
+            return jnp.stack(join(kind(*done), kind(*link))), None
+
+        joined, _ = scan(step, runs[..., 0], jnp.moveaxis(runs[..., 1:], -1, 0), recompute=True)
+        starts = in_runs(neutral, join, ways, joined, starts)
+    return [_within(runs, start, kind, way)[..., :size] for start, way in zip(starts, ways, strict=True)]
+
+
+def _within(runs: Array, starts: Array, kind: Any, way: Way) -> Array:
+    """From the state that enters each run, those that enter its links."""
+    first, apply, reverse = way
+
+    def step(state: Array, link: Array) -> tuple[Array, Array]:
+        return jnp.stack(apply(type(first)(*state), kind(*link))), state
+
+    states = scan(step, starts, jnp.moveaxis(runs, -1, 0), reverse, recompute=True)[1]
+    return jnp.moveaxis(states, 0, -1).reshape(*starts.shape[:-1], -1)
 
 
 class _Decay(NamedTuple):

@@ -17,9 +17,15 @@ T = TypeVar("T")
 _SMALL = 8192
 
 
-def scan(step: Callable[[Any, Any], tuple[Any, Any]], carry: Any, xs: Any, reverse: bool = False) -> Any:
-    """`lax.scan`, or its definition for NumPy arrays."""
+def scan(
+    step: Callable[[Any, Any], tuple[Any, Any]], carry: Any, xs: Any, reverse: bool = False, recompute: bool = False
+) -> Any:
+    """`lax.scan`, or its definition for NumPy arrays.
+
+    Reverse mode stores, and compiles the storing of, every array of a step, unless it is told to `recompute` them.
+    """
     if namespace(carry, xs) is jnp:
+        step = jax.checkpoint(step, prevent_cse=False) if recompute else step
         carry, outputs = lax.scan(step, _varying(carry, xs), xs, reverse=reverse)
         # JAX 0.10 cannot transpose a scan with an unused output. A barrier's transpose hands it real zeros.
         return carry, jax.tree.map(lax.optimization_barrier, outputs)
@@ -143,9 +149,7 @@ def _shared(step: Callable[..., tuple[Any, Any]], carry: Any, group: list[Any], 
         return _resized(new, 2 * pairs), output
 
     stacks = stack([_resized(items, pairs) for items in group])
-    # Reverse mode would otherwise store, and compile the storing of, every array of the body.
-    body = jax.checkpoint(same_shape, prevent_cse=False)
-    carry, outputs = scan(body, _resized(carry, 2 * pairs), stacks, reverse)
+    carry, outputs = scan(same_shape, _resized(carry, 2 * pairs), stacks, reverse, recompute=True)
 
     def unstack(i: int) -> Any:
         return jax.tree.map(lambda leaf: lax.index_in_dim(leaf, i, keepdims=False), outputs)

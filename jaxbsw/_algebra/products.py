@@ -63,9 +63,11 @@ def _framed(array: Array, corner: tuple[int, int], shape: tuple[int, int]) -> Ar
 
 def _on_host(left: Array, right: Array, lowest: int, first: int, stride: int, width: int) -> np.ndarray:
     taps, rows = left.shape[-2:]
+    if taps == 1:
+        return np.asarray(left * window(window(right, lowest, width, -2), first, rows))
     reach = stride * (taps - 1)
-    batch = np.broadcast_shapes(left.shape[:-2], right.shape[:-2])
-    out = np.empty((*batch, width, rows), np.result_type(left, right))
+    batch = () if left.ndim == right.ndim == 2 else np.broadcast_shapes(left.shape[:-2], right.shape[:-2])
+    out = np.empty((*batch, width, rows), np.promote_types(left.dtype, right.dtype))
     low, high = max(lowest, 0), min(lowest + width + reach, right.shape[-2])
     for row in range(0, rows, _CHUNK):
         count, column = min(_CHUNK, rows - row), first + row

@@ -29,6 +29,8 @@ _ROUNDS = 5
 _WINDOW, _OVERSHOOT = 4.0, 1.5
 # In minus twice the log likelihood: what a jump among 500 sites must gain to stay, and more to win the average.
 _JUMP_COST, _JUMP_DOUBT = 10.0, 5.0
+# A curve counts as smooth up to the first of these degrees of freedom for each site, and not at all from the second.
+_SMOOTH = (0.04, 0.1)
 # The search for a start takes about this many entries at a time, which bounds its memory.
 _AT_ONCE = 2**15
 
@@ -68,6 +70,9 @@ class Fitted(NamedTuple):
     scale: Float[Array, "series 2 1"]
 
 
+Carry = tuple[State, Posterior, Array, Array]
+
+
 def fit(series: Series) -> Fitted:
     xp = namespace(series.y, series.pilot)
     state = _start(series)
@@ -75,13 +80,11 @@ def fit(series: Series) -> Fitted:
     silent = Message(*[zero] * 6)
     unknown = Posterior(silent, silent, Evidence(nothing, nothing))
 
-    def step(
-        carry: tuple[State, Posterior, Array, Array], number: Any
-    ) -> tuple[tuple[State, Posterior, Array, Array], None]:
+    def step(carry: Carry, number: Any) -> tuple[Carry, None]:
         state, found, cost, scale = carry
-        # The last pass gives back half of what the smoothing took from the pilot, which is mostly bias.
-        restored = (series.pilot - found.state.level) * (number > _ROUNDS) * (0 if series.correlated else 0.5)
-        model = _model(series, state, restored)
+        model = _model(
+            series, state, 0 if series.correlated else _from_pilot(series, state, found) * (number > _ROUNDS)
+        )
         found = posterior(model)
         new_scale, new_cost = _cost(series, state, model, found.evidence)
         new_state, extra = _learn(series, state, model, found, new_scale)
@@ -89,11 +92,25 @@ def fit(series: Series) -> Fitted:
         cost, scale = (xp.where(number > _ROUNDS, *pair) for pair in ((cost, new_cost + extra), (scale, new_scale)))
         return (state, found, cost, scale), None
 
-    (state, found, cost, scale), _ = scan(step, (state, unknown, nothing, nothing), np.arange(_ROUNDS + 2))
+    (state, found, cost, scale), _ = scan(
+        step, (state, unknown, nothing, nothing), np.arange(_ROUNDS + 2), recompute=True
+    )
     # Each jump was placed by looking at the data, so the evidence for many is worth less than its sum.
     jumps = (state.jump * found.pull.ll).sum((1, 2), keepdims=True)
     lead = xp.tanh((cost[:, :1] - cost[:, 1:]) / (4 * xp.sqrt(1 + jumps)))
     return Fitted(state, _model(series, state), found, xp.concatenate([1 - lead, 1 + lead], axis=1) / 2, scale)
+
+
+def _from_pilot(series: Series, state: State, found: Posterior) -> Members:
+    """What the last pass adds to the data: half of what smoothing took from the pilot, which is mostly bias.
+
+    A smooth curve without jumps also takes the pilot in place of the data. The fine noise that the spline would let
+    through is then gone, and with it most of the error in the derivatives.
+    """
+    values, weights = _merged(series, state.trust)
+    leverage = (found.state.ll * weights).sum(-1, keepdims=True) / series.sites.live.sum()
+    smooth = fade(leverage, _SMOOTH) * fade((state.jump * found.pull.ll).sum(-1, keepdims=True), (0.2, 1))
+    return (series.pilot - found.state.level) / 2 + smooth * (series.pilot - values)
 
 
 def _merged(series: Series, trust: Array) -> tuple[Array, Array]:
@@ -173,7 +190,7 @@ def _start(series: Series) -> State:
     grid = np.array(np.meshgrid(np.linspace(0, 1, _ROUGHNESSES), _CORRELATIONS if series.correlated else 0), dtype)
     together = max(k for k in (1, 2, 3, 4, 6, 12) if k == 1 or k * jump.size <= _AT_ONCE)
     grid = grid.reshape(2, -1, together, 1, 1, 1).swapaxes(0, 1)
-    found = xp.nan_to_num(scan(costs, None, xp.asarray(grid))[1], nan=np.inf, posinf=np.inf)
+    found = xp.nan_to_num(scan(costs, None, xp.asarray(grid), recompute=True)[1], nan=np.inf, posinf=np.inf)
     # Long series are tempered, so that the mean falls between the candidates.
     likelihood = xp.exp((found.min((0, 1)) - found) / (2 * xp.maximum(count / 100, 1)))
     return state_at(*((likelihood * grid[:, i]).sum((0, 1)) / likelihood.sum((0, 1)) for i in (0, 1)))

@@ -52,14 +52,16 @@ class Pieces(NamedTuple):
         values = xp.where(live > 0, self.value, self.value[:, :1])
         low, high = values.min(-1, keepdims=True), values.max(-1, keepdims=True)
 
-        def reach(start: Array, slope: Array, rise: Array) -> Array:
-            # The largest value of g is 4/27 of its reach.
-            level = start + rise / 3
-            room = xp.where(slope > 0, high - level, level - low) + _LEEWAY * (high - low)
-            return xp.where(xp.abs(slope) * 4 / 27 > room, divide(room * 27 / 4, xp.abs(slope)), 1)
+        def reach(start: Array, slope: Array, other: Array, rise: Array) -> Array:
+            # g peaks at a third of its reach, at 4/27 of it. An equal swing from the other end makes that 1/4.
+            swing = 4 / 27 * xp.abs(slope) + (1 / 4 - 4 / 27) * xp.clip(other * xp.sign(slope), 0, xp.abs(slope))
+            swing = swing + xp.sign(slope) * rise / 3
+            room = xp.where(slope > 0, high - start, start - low) + _LEEWAY * (high - low)
+            return xp.where(swing > room, divide(room, swing), 1)
 
-        ends = reach(self.value, self.leaving, self.rise), reach(self.value + self.rise, -self.arriving, -self.rise)
-        return self._replace(reach=xp.clip(xp.minimum(*ends), 1e-6, 1))
+        left = reach(self.value, self.leaving, -self.arriving, self.rise)
+        right = reach(self.value + self.rise, -self.arriving, self.leaving, -self.rise)
+        return self._replace(reach=xp.clip(xp.minimum(left, right), 1e-6, 1))
 
 
 def shape_preserving(pieces: Pieces, values: Rows, gaps: Float[Array, " sites"]) -> Pieces:

@@ -22,6 +22,8 @@ Samples = Float[Array, "*batch sites"]
 
 # Each order's weight in a blend falls by a factor e for this much estimated risk, in units of the noise variance.
 _TEMPERATURE = 8.0
+# As a pilot for the spline, the wavelets need only the fine levels, where jumps and peaks show.
+_PILOT_LEVELS = 6
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,9 +49,9 @@ def level_count(size: int) -> int:
     return min(max(size.bit_length() - 3, 1), 10)
 
 
-def design_on(sites: Sites, order: int, **options: Any) -> Wavelet:
+def design_on(sites: Sites, order: int, levels: int, **options: Any) -> Wavelet:
     """A wavelet for the samples at these sites. `options` are the other fields of `Options`."""
-    levels, padded = level_count(len(sites.positions)), namespace(sites) is not np
+    padded = namespace(sites) is not np
     settled = Options(order, levels, measure="samples", padded=padded, prefilter="local", **options)
     return construct(sites.positions, sites.last, Band.diagonal_of(divide(1, sites.weights)), settled)
 
@@ -67,17 +69,14 @@ class Basis:
     count: Float[Array, ""]
 
     @staticmethod
-    def of(sites: Sites, order: int) -> "Basis":
+    def of(sites: Sites, order: int, levels: int) -> "Basis":
         xp = namespace(sites)
         # Wider updates cost several times as much, and averaging over the phases leaves them little to gain.
         if order <= 2:
-            w = design_on(
-                sites, order, bandwidth=order, moments=order, update="moments", family="bspline", decimated=False
-            )
+            options = {"bandwidth": order, "moments": order, "update": "moments", "family": "bspline"}
         else:
-            w = design_on(
-                sites, order, bandwidth=2, moments=1, update="min_norm", family="interpolating", decimated=False
-            )
+            options = {"bandwidth": 2, "moments": 1, "update": "min_norm", "family": "interpolating"}
+        w = design_on(sites, order, levels, decimated=False, **options)
         transform = w.transform
         deviations = root(
             xp.stack(
@@ -132,7 +131,8 @@ class Shrinker:
 
     @staticmethod
     def of(sites: Sites, method: Method) -> "Shrinker":
-        return Shrinker(tuple(Basis.of(sites, order) for order in method.orders), sites.weights, method)
+        levels = min(level_count(len(sites.positions)), _PILOT_LEVELS if method.rule == "bayes" else np.inf)
+        return Shrinker(tuple(Basis.of(sites, order, int(levels)) for order in method.orders), sites.weights, method)
 
     def __call__(self, y: Samples, profile: Samples | None) -> Estimate:
         """`y` is scaled to noise of variance ``profile ** 2 / weights``. Noise of a known level has no `profile`."""
@@ -164,7 +164,7 @@ class Shrinker:
                 noise = z - shrink(z, value, self.method.shrink)
             noises.append(basis.curve(noise))
             thresholds.append(value[..., 0] * (basis.deviations.max(-1) > 0))
-        return Estimate(without(noises), xp.stack(thresholds, -2), blend)
+        return Estimate(without(noises), window(xp.stack(thresholds, -2), 0, level_count(y.shape[-1])), blend)
 
     def _threshold(self, details: Array, count: Array) -> Any:
         if self.method.rule == "sure":

@@ -10,7 +10,7 @@ from .._algebra.backend import Array
 from .._transforms.thresholding import shrink
 from .._variance.propagation import squared_norms
 from .._wavelet.matrices import matrices
-from .estimators import Estimate, Method, design_on
+from .estimators import Estimate, Method, design_on, level_count
 from .shrinkage import universal_threshold
 from .sites import Sites
 
@@ -23,15 +23,8 @@ class Lasso:
 
     def __init__(self, sites: Sites, method: Method) -> None:
         (order,) = method.orders
-        w = design_on(
-            sites,
-            order,
-            bandwidth=order + 4,
-            moments=min(order, 2),
-            update="min_variance",
-            family="bspline",
-            decimated=True,
-        )
+        update = {"bandwidth": order + 4, "moments": min(order, 2), "update": "min_variance"}
+        w = design_on(sites, order, level_count(len(sites.positions)), family="bspline", decimated=True, **update)
         self._matrices, self._root_weights = matrices(w), np.sqrt(sites.weights)[:, None]
         norms = w.transform.to_list(*squared_norms(w), by_pair=True)
         self._splits = np.cumsum([len(part) for part in norms])[:-1]

@@ -21,6 +21,8 @@ _QUARTILE, _ROOT_MEAN = 0.6744897501960817, 0.676
 _FADE = (2.5, 4.5)
 # A local level looks at this many differences, and is at least this fraction of the overall level.
 _NEIGHBOURS, _QUIETEST = 27, 0.1
+# Local levels are noisy and hold some signal, so only this share of their logarithm is taken.
+_BELIEF = 0.7
 
 
 class Noise(NamedTuple):
@@ -135,7 +137,7 @@ def _profile(sizes: Float[Array, "2 series sites"], room: Array, floor: Each, si
     wide = box_sum(both, 3 * _NEIGHBOURS) / xp.maximum(box_sum(sites.live, 3 * _NEIGHBOURS), 1)
     loud = (1 - fade(wide.min(0), (0.4, 0.7))) * fade(wide[0] - wide[1], (0.15, 0.3)) * (count > _NEIGHBOURS)
     credible = xp.minimum(logs, math.log(_FADE[1])) * excess / (1 + excess)
-    return xp.exp(credible + loud * (logs - credible))
+    return xp.exp(_BELIEF * (credible + loud * (logs - credible)))
 
 
 def _with_ties(level: Each, scatter: Float[Array, "series points"], sites: Sites) -> tuple[Each, Each]:

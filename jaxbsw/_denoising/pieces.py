@@ -15,8 +15,8 @@ from .sites import Sites
 _SHORT = 0.05
 
 
-def averaged(fitted: Fitted, gaps: Float[Array, " sites"]) -> tuple[Pieces, Float[Array, "series sites"]]:
-    """The pieces, in the units of the fit, and the slope at each site."""
+def averaged(fitted: Fitted, gaps: Float[Array, " sites"]) -> Pieces:
+    """The pieces, in the units of the fit."""
     xp, size = namespace(fitted.found), len(gaps)
     (state, pull, _), model, scale = fitted.found, fitted.model, fitted.scale
 
@@ -40,7 +40,7 @@ def averaged(fitted: Fitted, gaps: Float[Array, " sites"]) -> tuple[Pieces, Floa
     bend = mean(scale * model.roughness * model.gaps**3 / 192 + (unsure + window(unsure, 1, size)) * model.gaps**2 / 64)
     # However long a gap is, the curve is expected to stay of the size that it has elsewhere.
     ceiling = model.vague[:, 0] / 25
-    pieces = Pieces(
+    return Pieces(
         value=value,
         rise=mean(xp.where(long, chord, rise)),
         leaving=mean(leaving),
@@ -51,19 +51,21 @@ def averaged(fitted: Fitted, gaps: Float[Array, " sites"]) -> tuple[Pieces, Floa
         step=root(mean(stepped**2)) / 2,
         drift=root(mean(state.slope**2 + unsure)),
     )
-    return pieces, mean(state.slope)
 
 
 def closed(
-    pieces: Pieces, slopes: Array, x: Float[Array, " sites"], gaps: Float[Array, " sites"], sites: Sites
+    pieces: Pieces, fitted: Fitted, x: Float[Array, " sites"], gaps: Float[Array, " sites"], sites: Sites
 ) -> Pieces:
-    """Make the two ends of the period meet, by adding a cubic that is flat at its start."""
+    """Make the two ends of the period meet, by adding a cubic over its last few bandwidths that starts flat."""
     xp, first = namespace(pieces, sites), sites.last // 4
-    end = first + sites.last // 2
-    period = x[end] - x[first]
+    end, state = first + sites.last // 2, fitted.found.state
+    slopes = (fitted.shares * state.slope).sum(1)
     miss, turn = ((part[:, first] - part[:, end])[:, None] for part in (pieces.value, slopes))
-    square, cube = 3 * miss - turn * period, turn * period - 2 * miss
-    t, h = xp.clip(divide(x - x[first], period), 0, 1), divide(gaps, period)
+    bandwidth = root(divide(state.ll[:, :1, end], state.ss[:, :1, end]))
+    start = xp.where((x < x[end] - 4 * bandwidth) & (x > x[first]), x, x[first]).max(-1, keepdims=True)
+    span = x[end] - start
+    square, cube = 3 * miss - turn * span, turn * span - 2 * miss
+    t, h = xp.clip(divide(x - start, span), 0, 1), divide(gaps, span) * (x >= start)
     second, third = (square + 3 * cube * t) * h**2, cube * h**3
     return pieces._replace(
         value=pieces.value + (square + cube * t) * t**2,

@@ -1,5 +1,6 @@
 """Denoising on one grid, from merging ties to the fitted curve. Nothing is checked here."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -67,6 +68,8 @@ class Smoother:
             x, valid = folded_into(x, constant(xp.where(weights > 0, x, np.inf).min()), period), valid & (period > 0)
         scale = constant(weights.max())
         sites = Sites.of(x, weights / scale)
+        heaviest = constant(sites.weights.max())
+        sites, scale = dataclasses.replace(sites, weights=sites.weights / heaviest), scale * heaviest
         valid, sites = valid & (sites.last >= 2), sites if period is None else sites.wrapped(period)
         gaps = xp.diff(sites.positions, append=sites.positions[-1:])
         spacing = xp.asarray(gaps.sum() / sites.last.astype(gaps.dtype))
@@ -89,6 +92,8 @@ class Smoother:
         low, high = constant((counted.min(-1, keepdims=True), counted.max(-1, keepdims=True)))
         offset, unit = low / 2 + high / 2, xp.where(high > low, high / 2 - low / 2, 1)
         y = (counted - offset) / unit
+        centre = (sites.merge(y) * sites.live).sum(-1, keepdims=True) / sites.live.sum()
+        y, offset = y - constant(centre), offset + constant(centre) * unit
         if sigma is None:
             noise = estimate_noise(y, sites, self.stencils)
         else:
@@ -139,9 +144,9 @@ class Smoother:
             correlated=method.correlated,
         )
         fitted = fit(series)
-        pieces, slopes = averaged(fitted, self.gaps)
+        pieces = averaged(fitted, self.gaps)
         if self.period is not None:
-            pieces = closed(pieces, slopes, sites.positions / self.spacing, self.gaps, sites)
+            pieces = closed(pieces, fitted, sites.positions / self.spacing, self.gaps, sites)
         if method.rule == "bayes":
             # What was smoothed away beyond the true noise level goes back, so data without noise stays as it is.
             lost = (merged / level - pieces.value - heights) * (1 - (noise.level / level) ** 2) * sites.live

@@ -30,7 +30,12 @@ def balanced(level: Level, covariance: Band, gram: Band, size: int, first: int) 
     begin = first - size
     alive = window(live, begin, (count + 1) * size)
     noise, overlap = (
-        _double_blocks(rows.dot(rows @ (fine + Band.diagonal_of(_FLOOR * fine.diagonal)), 1 - 2 * size, 2 * size), begin, count, size)
+        _double_blocks(
+            rows.dot(rows @ (fine + Band.diagonal_of(_FLOOR * fine.diagonal)), 1 - 2 * size, 2 * size),
+            begin,
+            count,
+            size,
+        )
         for rows, fine in ((level.dual_wavelet, covariance), (level.wavelet, gram))
     )
     with jax.default_matmul_precision("highest"):

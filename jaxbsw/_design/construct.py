@@ -1,6 +1,7 @@
 """Put a wavelet together from checked input. This runs on NumPy arrays and on tracers alike."""
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -141,15 +142,21 @@ def _levels(
 
 
 def _widened(carried: Carried, options: Options) -> Carried:
-    """For one loop body to serve all levels, bands start as wide as they end. A tiny design shows the filters."""
-    moments, gram, noise = carried
+    """For one loop body to serve all levels, bands start as wide as they end."""
+    (moments, gram, noise), (primal, dual) = carried, _refinement_taps(options)
+    if noise and namespace(carried) is not np:
+        noise = widened(noise, dual)
+    return moments, widened(gram, primal), noise
+
+
+@functools.lru_cache(256)
+def _refinement_taps(options: Options) -> tuple[int, int]:
+    """Those of the refinement and of its dual, which a tiny design shows."""
     order = spline_order(options.family, options.order)
     tiny = level_grid(coefficient_grid(np.arange(3.0), 2, order), 1, 1, knots_needed(options.family, options.order))
     refinement, _, coarse, details = _filters(tiny, options)
     update = Band(np.zeros((options.bandwidth, 1)), -((options.bandwidth - 1) // 2)).transpose()
-    if noise and namespace(carried) is not np:
-        noise = widened(noise, (coarse + update @ details).taps)
-    return moments, widened(gram, refinement.taps), noise
+    return refinement.taps, (coarse + update @ details).taps
 
 
 def _filters(grid: Grid, options: Options) -> list[Band]:

@@ -24,7 +24,7 @@ def unwrap(values: Any, name: str) -> Contents:
     if isinstance(values, list | tuple):
         return _from_sequence(values, name)
     packages = set() if type(values) is np.ndarray else package_of(values)
-    if "xarray" in packages:
+    if "xarray" in packages and "pandas" not in packages:
         if not hasattr(values, "data"):
             raise ValueError(f"{name} is a whole xarray Dataset. Pick one of its variables.")
         return unwrap(values.data, name)
@@ -37,7 +37,14 @@ def unwrap(values: Any, name: str) -> Contents:
     array = np.asarray(values)
     if not array.dtype.isnative:
         array = array.astype(array.dtype.newbyteorder("="))
-    return Contents(array, np.ma.getmaskarray(values) if np.ma.is_masked(values) else None)
+    mask = np.ma.getmaskarray(values) if np.ma.is_masked(values) else None
+    if array.dtype == object and (absent := np.vectorize(_is_absent, [bool])(array)).any():
+        array, mask = np.where(absent, np.array(None), array), absent if mask is None else absent | mask
+    return Contents(array, mask)
+
+
+def _is_absent(item: Any) -> bool:
+    return item is None or type(item).__name__ == "NAType"
 
 
 def _from_sequence(items: list[Any] | tuple[Any, ...], name: str) -> Contents:
@@ -71,10 +78,12 @@ def _from_pandas(values: Any, name: str) -> Contents:
     if str(dtype).startswith("pint"):
         return unwrap(getattr(values, "array", values).quantity, name)
     array = np.asarray(values)
-    if array.dtype != object:
+    nullable = any(not isinstance(own, np.dtype) for own in (values.dtypes if dtype is None else [dtype]))
+    if array.dtype != object and not nullable:
         return unwrap(array, name)
     missing = np.asarray(values.isna())
-    return Contents(np.where(missing, np.array(None), array), missing if missing.any() else None)
+    array = np.where(missing, np.array(None), array) if array.dtype == object else array
+    return Contents(array, missing if missing.any() else None)
 
 
 def _from_astropy(values: Any, name: str) -> Contents:

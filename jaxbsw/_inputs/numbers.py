@@ -62,10 +62,6 @@ def _numeric(contents: Contents, name: str) -> np.ndarray:
         kinds = set(map(type, array.flat))
         if strange := [kind for kind in kinds if issubclass(kind, str | bytes | np.datetime64 | np.timedelta64)]:
             raise TypeError(f"it holds {strange[0].__name__}")
-        if any(kind.__name__ == "NAType" for kind in kinds):
-            array = np.array([None if type(item).__name__ == "NAType" else item for item in array.flat]).reshape(
-                array.shape
-            )
         imaginary = any(issubclass(kind, numbers.Complex) and not issubclass(kind, numbers.Real) for kind in kinds)
         return array.astype(np.complex128 if imaginary else np.float64)
     except (TypeError, ValueError) as error:
@@ -79,7 +75,7 @@ def as_data(values: Any, name: str, unit: Any = None) -> Inexact[Array, "..."]:
             values = values if isinstance(values, jax.Array) else jnp.asarray(values)
         else:
             contents = unwrap(values, name)
-            if contents.mask is not None or (contents.array.dtype == object and None in contents.array):
+            if contents.mask is not None:
                 raise ValueError(
                     f"{name} has masked or missing entries. Design on the other points, or fill them in with denoise."
                 )

@@ -29,7 +29,8 @@ def run(steps: Steps, slots: Sequence[Inexact[Array, "*batch pairs"]]) -> list[I
 def _product(steps: Steps, ones: Array) -> list[Band]:
     """The even and the odd rows of the matrix of `run`."""
     rows = [Band(ones[None], parity, 2) for parity in (0, 1)]
-    for band in steps:
+    rows[(steps[0].start + 1) % 2] = steps[0]
+    for band in steps[1:]:
         used = [(phase, row) for phase, row in zip(band.phases(), rows, strict=True) if phase.taps]
         start, stop = min(2 * a.start + b.start for a, b in used), max(2 * a.stop - 2 + b.stop for a, b in used)
         rows[(band.start + 1) % 2] = sum_of_products(band.phases(), rows, start, stop)

@@ -4,8 +4,9 @@ import time
 
 import jax
 import numpy as np
-from common import smoothing_spline, table
-from signals import SIGNALS, grid
+from helpers.peers import smoothing_spline
+from helpers.report import table
+from helpers.signals import SIGNALS, grid
 
 import jaxbsw
 

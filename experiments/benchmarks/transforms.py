@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pywt
-from common import table
+from helpers.report import table
 
 import jaxbsw
 

@@ -9,6 +9,8 @@ import numpy as np
 POSITIONS = np.array([0.1, 0.13, 0.15, 0.23, 0.25, 0.40, 0.44, 0.65, 0.76, 0.78, 0.81])
 HEIGHTS = np.array([4, -5, 3, -4, 5, -4.2, 2.1, 4.3, -3.1, 5.1, -4.2])
 WIDTHS = np.array([0.005, 0.005, 0.006, 0.01, 0.01, 0.03, 0.01, 0.01, 0.005, 0.008, 0.005])
+# adlift's mean squared errors on 1024 jittered points with noise 0.3: the best of 96 settings, from that vignette.
+ADLIFT = {"blocks": 0.0094, "bumps": 0.0190, "doppler": 0.0082, "heavisine": 0.0093}
 
 
 def blocks(u):
@@ -68,7 +70,24 @@ def grid(kind, n, rng):
         steps[rng.choice(np.arange(1, n), 4, replace=False)] = n / 16
     elif kind == "bursty":  # five points within a thousandth of the gap that follows
         steps = np.where(np.arange(n) % 5, rng.uniform(0.5, 1.5, n) / 5000, 1)
+    elif kind == "nightly":  # five points within 0.02, on nights that are 1 to 3 apart
+        nights = np.cumsum(rng.integers(1, 4, -(-n // 5)))
+        steps = np.diff(np.sort(np.repeat(nights, 5)[:n] + 0.02 * rng.random(n)), prepend=0)
     else:
         raise ValueError(f"Unknown grid {kind!r}.")
     x = np.cumsum(steps)
     return (x - x[0]) / (x[-1] - x[0])
+
+
+def reference_knots(n=1000):
+    """The uniformly random grid of the paper's second figure."""
+    return np.sort(np.random.default_rng(0).random(n))
+
+
+def mauna_loa():
+    """Weekly CO2 in ppm against years, without the missing weeks (Keeling and Whorf 2004, via statsmodels)."""
+    from statsmodels.datasets import co2
+
+    record = co2.load().data["co2"].dropna()
+    days = (record.index.to_numpy() - np.datetime64("1958-01-01")) / np.timedelta64(1, "D")
+    return 1958 + days / 365.25, record.to_numpy()

@@ -8,7 +8,8 @@ import time
 from pathlib import Path
 
 import numpy as np
-from common import reference_knots, table
+from helpers.report import table
+from helpers.signals import reference_knots
 
 
 def in_new_process(job, size):

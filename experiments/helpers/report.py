@@ -1,0 +1,35 @@
+"""The command line, the tables and the figures that the experiments share."""
+
+import argparse
+from pathlib import Path
+
+import numpy as np
+
+
+def parser(description):
+    options = argparse.ArgumentParser(description=description, formatter_class=argparse.RawDescriptionHelpFormatter)
+    options.add_argument("--small", action="store_true", help="a quick run at a small size")
+    options.add_argument("--output", type=Path, default=Path("figures"), help="the folder for the figure")
+    return options
+
+
+def table(title, header, rows):
+    """Print a Markdown table."""
+    cells = [[f"{cell:.4g}" if isinstance(cell, float | np.floating) else str(cell) for cell in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(header, *cells, strict=True)]
+    print(f"\n{title}\n")
+    for row in [header, ["-" * width for width in widths], *cells]:
+        print("| " + " | ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)) + " |", flush=True)
+
+
+def subplots(rows, columns, size, **options):
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=size, layout="constrained")
+    return figure, figure.subplots(rows, columns, **options)
+
+
+def save(figure, folder, name):
+    folder.mkdir(parents=True, exist_ok=True)
+    figure.savefig(folder / f"{name}.png", dpi=110)
+    print(f"\nSaved {folder / name}.png")
