@@ -5,32 +5,35 @@ It needs PyWavelets. Other peers are left out unless installed; the "benchmark" 
 
 import os
 import platform
+from pathlib import Path
 
-import benchmark_processes
-import benchmark_series
-import benchmark_transforms
 import jax
+from benchmarks import processes, series, transforms
 from helpers.report import parser
 
+import jaxbsw
+
 PARTS = {
-    "transforms": benchmark_transforms.decimated,
-    "swt": benchmark_transforms.nondecimated,
-    "first-call": benchmark_processes.first_calls,
-    "scale": benchmark_processes.scaling,
-    "series": benchmark_series.many_series,
+    "transforms": transforms.decimated,
+    "swt": transforms.nondecimated,
+    "first-call": processes.first_calls,
+    "gradients": processes.gradients,
+    "scale": processes.scaling,
+    "series": series.many_series,
 }
 
 
 def main(argv=None):
     options = parser(__doc__)
     options.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS), help="the parts to run")
+    options.add_argument("--against", type=Path, help="another checkout, for first-call, gradients and scale")
     args = options.parse_args(argv)
     device = jax.devices()[0]
     print(
-        f"Device: {device.device_kind} ({device.platform}). "
-        f"Host: {platform.machine()}, {os.cpu_count()} cores. JAX {jax.__version__}."
+        f"Device: {device.device_kind} ({device.platform}). Host: {platform.machine()}, {os.cpu_count()} cores. "
+        f"JAX {jax.__version__}. Plain calls: {jaxbsw.kernel.describe()}."
     )
-    return {name: PARTS[name](args.small) for name in args.only}
+    return {name: PARTS[name](args) for name in args.only}
 
 
 if __name__ == "__main__":

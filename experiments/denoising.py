@@ -1,85 +1,90 @@
-"""Denoising error with default options and unknown noise, beside SciPy, PyWavelets and adlift's published figures.
+"""Denoising error beside the best of five self-tuning peers, and how often the 95% band holds the truth.
 
-Each figure is the median, over fresh grids and noise, of the mean squared error at the points.
+No method is told the noise. An error is the geometric mean, over fresh grids and noise, of the mean squared error.
 """
 
 import numpy as np
-import pywt
-from helpers.peers import smoothing_spline
+from helpers.peers import PEERS
 from helpers.report import parser, save, subplots, table
-from helpers.signals import SIGNALS, grid
+from helpers.signals import ADLIFT, SIGNALS, grid
+from scipy.signal import lfilter
 
 import jaxbsw
 
 NOISE = 0.3
-# The best of 96 settings for each signal, from the benchmark vignette of the R package rLifting.
-ADLIFT = {"blocks": 0.0094, "bumps": 0.0190, "doppler": 0.0082, "heavisine": 0.0093}
+# For each kind of noise: the data for a clean signal, and the options that it calls for.
+KINDS = {
+    "normal": (lambda clean, rng: clean + NOISE * rng.normal(size=len(clean)), {}),
+    "rounded": (lambda clean, rng: np.round(clean + 0.2 * rng.normal(size=len(clean))), {}),
+    "growing fivefold": (
+        lambda clean, rng: clean + np.linspace(0.1, 0.5, len(clean)) * rng.normal(size=len(clean)),
+        {},
+    ),
+    "t(3)": (lambda clean, rng: clean + NOISE / 3**0.5 * rng.standard_t(3, len(clean)), {"robust": True}),
+    "2% outliers": (
+        lambda clean, rng: clean + NOISE * rng.normal(size=len(clean)) * np.where(rng.random(len(clean)) < 0.02, 15, 1),
+        {"robust": True},
+    ),
+    "AR(1), 0.5": (
+        lambda clean, rng: clean + NOISE * lfilter([0.75**0.5], [1, -0.5], rng.normal(size=len(clean))),
+        {"correlated": True},
+    ),
+}
+HEADER = ["error", "best peer", "ours over it", "derivative: ours over the best", "band covers"]
 
 
-def pywavelets(_, y):
-    """Non-decimated sym4 with a hard universal threshold, on a mirrored signal so that the ends do not wrap."""
-    coarse, *details = pywt.swt(np.r_[y, y[::-1]], "sym4", level=len(y).bit_length() - 4, trim_approx=True)
-    limit = np.median(abs(details[-1])) / 0.6745 * np.sqrt(2 * np.log(len(y)))
-    return pywt.iswt([coarse, *(pywt.threshold(d, limit, "hard") for d in details)], "sym4")[: len(y)]
-
-
-def regridded(x, y):
-    even = np.linspace(x[0], x[-1], len(x))
-    return np.interp(x, even, pywavelets(even, np.interp(even, x, y)))
-
-
-def spline(x, y):
-    try:
-        return smoothing_spline(x, y)(x)
-    except ValueError:  # SciPy gives up on some grids with near-ties
-        return np.full_like(y, np.nan)
-
-
-PEERS = {"smoothing spline": spline, "PyWavelets, ignoring x": pywavelets, "PyWavelets, regridded": regridded}
-
-
-def measure(kind, n, draws):
-    """Errors with axes (method, signal), jaxbsw first."""
-    errors = []
+def measure(signal, points, n, noise, draws):
+    """The errors at the points and of the derivative, each with ours first, and the band's coverage."""
+    (observe, options), errors, hits = KINDS[noise], [], []
     for seed in range(draws):
-        rng = np.random.default_rng(seed)
-        x = grid(kind, n, rng)
-        clean = np.stack([signal(x) for signal in SIGNALS.values()])
-        noisy = clean + NOISE * rng.normal(size=clean.shape)
-        fits = [jaxbsw.denoise(x, noisy).values, *([peer(x, y) for y in noisy] for peer in PEERS.values())]
-        errors.append(((np.array(fits) - clean) ** 2).mean(-1))
-    return np.ma.median(np.ma.masked_invalid(errors), axis=0).filled(np.nan)
+        rng = np.random.default_rng([seed, list(SIGNALS).index(signal)])
+        x = grid(points, n, rng)
+        at = np.r_[x, np.linspace(0.01, 0.99, 200), np.linspace(0.01, 0.99, 200) + 1e-4]
+        truth = SIGNALS[signal](at)
+        y = observe(truth[:n], rng)
+        out = jaxbsw.denoise(x, y, **options)
+        misses = np.array([fit(at) for fit in (out, *(peer(x, y) for peer in PEERS.values()))]) - truth
+        errors.append([(misses[:, :n] ** 2).mean(1), ((misses[:, -200:] - misses[:, n:-200]) ** 2).mean(1)])
+        low, high = out.interval(x)
+        hits.append(np.mean((low <= truth[:n]) & (truth[:n] <= high)))
+    return *np.exp(np.ma.masked_invalid(np.log(errors)).mean(0).filled(np.inf)), np.mean(hits)
+
+
+def row(signals, *case):
+    """For several signals, geometric means, with the best peer chosen for each signal."""
+    values, slopes, hits = map(np.array, zip(*(measure(signal, *case) for signal in signals), strict=True))
+    means = [np.exp(np.log(part).mean()) for part in (values[:, 0], values[:, 0] / values[:, 1:].min(1))]
+    best = ", ".join(dict.fromkeys(list(PEERS)[i] for i in values[:, 1:].argmin(1)))
+    smooth = [i for i, signal in enumerate(signals) if signal in ("sine", "waves")]
+    slope = np.exp(np.log(slopes[smooth, 0] / slopes[smooth, 1:].min(1)).mean()) if smooth else ""
+    return [means[0], best, means[1], slope, hits.mean()]
 
 
 def main(argv=None):
     args = parser(__doc__).parse_args(argv)
-    n, draws = (64, {"jittered": 1}) if args.small else (1024, {"jittered": 15, "gapped": 5, "bursty": 5})
-    results = {kind: measure(kind, n, count) for kind, count in draws.items()}
-    losses = []
-    for kind, errors in results.items():
-        rows = [[name, *column] for name, column in zip(SIGNALS, errors.T, strict=True)]
-        rows.append(["geometric mean", *np.exp(np.log(errors).mean(1))])
-        table(f"{kind} grid, {n} points, {draws[kind]} draws", ["signal", "jaxbsw", *PEERS], rows)
-        for name, (ours, *theirs) in zip(SIGNALS, errors.T, strict=True):
-            if ours > np.nanmin(theirs):
-                losses.append([kind, name, list(PEERS)[np.nanargmin(theirs)], ours / np.nanmin(theirs)])
-    ratios = {
-        name: ours / ADLIFT[name] for name, ours in zip(SIGNALS, results["jittered"][0], strict=True) if name in ADLIFT
-    }
-    rows = [[name, ADLIFT[name], ratio] for name, ratio in ratios.items()]
-    rows.append(["geometric mean", "", np.exp(np.mean(np.log(list(ratios.values()))))])
-    table("Against adlift, whose figures are for 1024 jittered points", ["signal", "adlift", "our error over it"], rows)
-    table("Where we lose", ["grid", "signal", "to", "our error over it"], losses)
+    n, short, draws = (64, 40, 1) if args.small else (1024, 300, 6)
+    by_signal = {name: row([name], "jittered", n, "normal", draws) for name in (ADLIFT if args.small else SIGNALS)}
+    overall = [np.exp(np.mean([np.log(found[i]) for found in by_signal.values()])) for i in (0, 2)]
+    rows = [[name, *found] for name, found in by_signal.items()] + [["all", overall[0], "", overall[1], "", ""]]
+    table(f"{n} jittered points, normal noise of {NOISE}, {draws} draws", ["signal", *HEADER], rows)
+    over_adlift = np.exp(np.mean([np.log(by_signal[name][0] / error) for name, error in ADLIFT.items()]))
+    print(f"\nOver adlift's best published errors on the first four, which are for 1024 points: {over_adlift:.2f}")
+
+    signals = ["sine"] if args.small else ["sine", "cusp", "heavisine", "doppler", "walk"]
+    cases = [("random", short, noise) for noise in KINDS]
+    cases += [("random", short // 10 + 10, "normal"), ("gapped", short, "normal"), ("nightly", short, "normal")]
+    rows = [[*case, *row(signals, *case, draws)] for case in cases]
+    table(f"Geometric means over {', '.join(signals)}", ["grid", "points", "noise", *HEADER], rows)
 
     rng = np.random.default_rng(1)
-    x = grid("gapped", n, rng)
-    figure, axes = subplots(2, 2, (10, 5), sharex=True)
+    x = grid("gapped", n // 2, rng)
+    figure, axes = subplots(2, 2, (9, 4.6), sharex=True)
     for name, ax in zip(ADLIFT, axes.flat, strict=True):
-        y = SIGNALS[name](x) + NOISE * rng.normal(size=n)
-        jaxbsw.plot.fit(x, y, jaxbsw.denoise(x, y), ax).set_title(name)
+        y = SIGNALS[name](x) + NOISE * rng.normal(size=len(x))
+        jaxbsw.plot.fit(x, y, jaxbsw.denoise(x, y), ax, level=0.95).set_title(name)
         ax.get_legend().set_visible(name == "doppler")
     save(figure, args.output, "denoising")
-    return results
+    return by_signal, rows
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Error on held-out points of a real series, over that of SciPy's smoothing spline.
+"""Error on held-out points of a real series, beside that of five self-tuning peers.
 
 Without a file, the series is the Mauna Loa CO2 record.
 """
@@ -6,7 +6,7 @@ Without a file, the series is the Mauna Loa CO2 record.
 from pathlib import Path
 
 import numpy as np
-from helpers.peers import smoothing_spline
+from helpers.peers import PEERS
 from helpers.report import parser, save, subplots, table
 from helpers.signals import mauna_loa
 
@@ -35,23 +35,19 @@ def main(argv=None):
     columns = columns[:, : 80 if args.small else None]
     x, y, weights = columns[0], columns[1], columns[2] ** -2 if args.errors else np.ones(columns.shape[1])
 
-    rows = []
-    for seed in range(1 if args.small else 5):
-        ours, theirs = (held_out_error(method, x, y, weights, seed) for method in (jaxbsw.denoise, smoothing_spline))
-        rows.append([seed, ours, theirs, ours / theirs])
-    ours, theirs = np.mean([row[1:3] for row in rows], axis=0)
-    header = ["split", "jaxbsw", "smoothing spline", "ratio"]
-    table(
-        f"Mean squared error, {FOLDS} folds of {len(x)} points", header, [*rows, ["mean", ours, theirs, ours / theirs]]
-    )
+    splits = range(1 if args.small else 2)
+    errors = {
+        name: np.mean([held_out_error(method, x, y, weights, seed) for seed in splits])
+        for name, method in ({"jaxbsw": jaxbsw.denoise} | PEERS).items()
+    }
+    rows = [[name, error, errors["jaxbsw"] / error] for name, error in errors.items()]
+    title = f"Mean squared error, {FOLDS} folds of {len(x)} points, {len(splits)} splits"
+    table(title, ["method", "error", "ours over it"], rows)
 
     figure, ax = subplots(1, 1, (11, 4))
-    jaxbsw.plot.fit(x, y, jaxbsw.denoise(x, y, weights), ax)
-    dense = np.linspace(x.min(), x.max(), 4000)
-    ax.plot(dense, smoothing_spline(x, y, weights)(dense), linewidth=0.8, label="smoothing spline", scaley=False)
-    ax.legend()
+    jaxbsw.plot.fit(x, y, jaxbsw.denoise(x, y, weights), ax, level=0.95)
     save(figure, args.output, f"held_out_{args.file.stem if args.file else 'mauna_loa'}")
-    return ours / theirs
+    return np.nanmax([ratio for _, _, ratio in rows[1:]])
 
 
 if __name__ == "__main__":

@@ -13,6 +13,7 @@ def main(argv=None):
     years, ppm = (column[: 200 if args.small else None] for column in mauna_loa())
     levels = 2 if args.small else 6
     print(f"{len(years)} weeks, with gaps of up to {np.diff(years).max() * 365.25:.0f} days")
+    print(f"Transforms run on: {jaxbsw.kernel.describe()}")
 
     cdf = jaxbsw.design_for_samples(years, levels=levels, update="moments", moments=2)
     by_level = jaxbsw.design_for_samples(years, levels=levels, bandwidth=4, moments=2)
@@ -41,7 +42,8 @@ def main(argv=None):
     jaxbsw.plot.coefficients(jaxbsw.wavedec(ppm, w), w, middle).set(title="Details", xlim=top.get_xlim())
     early = years < 1965
     out = jaxbsw.denoise(years[early], ppm[early])
-    jaxbsw.plot.fit(years[early], ppm[early], out, bottom).set(title="Denoised across the early gaps", ylabel="ppm")
+    jaxbsw.plot.fit(years[early], ppm[early], out, bottom, level=0.95)
+    bottom.set(title="Denoised across the early gaps", ylabel="ppm")
     save(figure, args.output, "quickstart")
     return {name: np.mean(k**2) for name, k in kappas.items()} | {"error": error}
 

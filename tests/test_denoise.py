@@ -76,10 +76,10 @@ def test_universal_rule_is_swt_thresholded_by_exact_deviations(x64, rng):
     assert out.sigma == 1
 
 
-@pytest.mark.parametrize("order", [2, 3])
-def test_lasso_equals_a_general_solver(x64, rng, order):
+@pytest.mark.parametrize(("order", "balance"), [(2, False), (3, False), (4, True)])
+def test_lasso_equals_a_general_solver(x64, rng, order, balance):
     (x, y, _), weights = noisy(n=24), rng.uniform(0.5, 2, 24)
-    found = jaxbsw.matrices(jaxbsw.design_for_samples(x, order, levels=2, weights=weights))
+    found = jaxbsw.matrices(jaxbsw.design_for_samples(x, order, levels=2, weights=weights, balance=8 * balance))
     h, g = found.refinement, found.wavelet
     basis = np.sqrt(weights)[:, None] * np.hstack(
         [(found.collocation @ m).toarray() for m in (h[0] @ h[1], h[0] @ g[1], g[0])]
@@ -95,7 +95,7 @@ def test_lasso_equals_a_general_solver(x64, rng, order):
     best = scipy.optimize.minimize(
         objective, 0 * penalty, jac=True, bounds=[(0, None)] * len(penalty), options=options
     ).x
-    out = jaxbsw.denoise(x, y, weights, sigma=0.3, rule="lasso", order=order, threshold=1.5)
+    out = jaxbsw.denoise(x, y, weights, sigma=0.3, rule="lasso", order=order, threshold=1.5, balance=balance)
     np.testing.assert_allclose(out.values, both @ best / np.sqrt(weights), atol=1e-4)
 
 

@@ -57,7 +57,8 @@ def test_explicit_axes_and_shard_map(rng, name):
         for function in (work, jax.shard_map(work, in_specs=(spec, PartitionSpec()), out_specs=spec)):
             compiled = jax.jit(function).lower(data, shared).compile()
             assert not COMMUNICATION.search(compiled.as_text())
-            assert (found := compiled(data, shared)).sharding.is_equivalent_to(NamedSharding(mesh, spec), 2)
+            found = compiled(data, shared)
+            assert found.sharding.is_equivalent_to(NamedSharding(mesh, spec), 2)
             np.testing.assert_allclose(found, expected, atol=2e-3)
         np.testing.assert_allclose(work(data, shared), expected, atol=2e-3)
         with pytest.raises(ValueError, match="keep each series whole"):

@@ -6,6 +6,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
+from helpers.peers import PEERS
 
 pytestmark = [
     pytest.mark.usefixtures("quick_compiles"),
@@ -15,11 +16,11 @@ pytestmark = [
 
 @pytest.fixture
 def run(tmp_path, capsys):
-    def run(name, *arguments, figure=True):
+    def run(name, *arguments):
         with jax.numpy_rank_promotion("allow"):
             result = importlib.import_module(name).main(["--small", "--output", str(tmp_path), *arguments])
         assert "| --" in capsys.readouterr().out
-        assert len(list(Path(tmp_path).glob("*.png"))) == figure
+        assert len(list(Path(tmp_path).glob("*.png"))) == 1
         return result
 
     return run
@@ -65,8 +66,21 @@ def test_trained_update(run):
     assert all(0 < before < 0.1 and 0 < after < 0.1 for _, _, before, after, *_ in run("trained_update"))
 
 
+def test_thresholding(run):
+    *plain, balanced = (left for _, _, _, _, left, _, _ in run("thresholding"))
+    assert balanced < 0.6 < 2 < min(plain)
+
+
 def test_denoising(run):
-    assert np.isfinite(run("denoising")["jittered"][0]).all()
+    by_signal, by_noise = run("denoising")
+    assert all(0 < ratio < 3 for _, _, ratio, _, _ in [*by_signal.values(), *(row[3:] for row in by_noise)])
+
+
+def test_the_peers_remove_most_of_the_noise(rng):
+    x = np.sort(rng.random(200))
+    y = np.sin(6 * x) + 0.3 * rng.normal(size=200)
+    for name, peer in PEERS.items():
+        assert np.mean((peer(x, y)(x) - np.sin(6 * x)) ** 2) < 0.15 * 0.3**2, name
 
 
 def test_held_out(run):
@@ -74,7 +88,8 @@ def test_held_out(run):
 
 
 def test_benchmark_checks_its_own_results(run):
-    results = run("benchmark", figure=False)
-    (rows,) = results["transforms"].values()
-    assert {"jaxbsw", "PyWavelets bior4.4", "jaxbsw as SciPy CSR", "copy"} <= {row[0] for row in rows}
+    results = run("benchmark")
+    names, speeds = results["transforms"]
+    assert {"samples, plain", "coefficients, jit", "PyWavelets bior4.4", "copy"} <= set(names)
+    assert (speeds > 0).all()
     assert results["series"][0][3] == pytest.approx(results["series"][1][3], rel=1e-3)

@@ -2,6 +2,8 @@ import ast
 import doctest
 import inspect
 import re
+import subprocess
+import sys
 from pathlib import Path
 
 import jax
@@ -12,12 +14,14 @@ import jaxbsw
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-LAYERS = ["_algebra", "_checks", "_schemes", "_transforms", "_updates", "_denoising"]
+LAYERS = ["_algebra", "_inputs", "_splines", "_lifting", "_wavelet", "_native", "_transforms", "_variance", "_design"]
+LAYERS += ["_files", "_learning", "_denoising"]
 PUBLIC = {name: getattr(jaxbsw, name) for name in jaxbsw.__all__} | {
     f"{module}.{name}": getattr(getattr(jaxbsw, module), name)
-    for module in ("lifting", "plot", "splines")
+    for module in ("kernel", "lifting", "plot", "splines")
     for name in getattr(jaxbsw, module).__all__
 }
+PUBLIC["Denoised.like"] = jaxbsw.Denoised.like
 
 pytestmark = pytest.mark.usefixtures("quick_compiles")
 
@@ -29,9 +33,26 @@ def test_imports_run_one_way():
                 assert LAYERS.index(node.module.split(".")[0]) < LAYERS.index(path.parent.name), path
 
 
+def test_no_module_reads_underscore_names_of_another():
+    for path in (ROOT / "jaxbsw").rglob("*.py"):
+        nodes = list(ast.walk(ast.parse(path.read_text())))
+        own = {node.name for node in nodes if isinstance(node, ast.FunctionDef)} | {"_replace", "_make", "_fields"}
+        stored = [node for node in nodes if isinstance(getattr(node, "ctx", None), ast.Store)]
+        own |= {getattr(node, "attr", getattr(node, "id", None)) for node in stored}
+        used = {node.attr for node in nodes if isinstance(node, ast.Attribute)} - own
+        used |= {alias.name for node in nodes if isinstance(node, ast.ImportFrom) for alias in node.names}
+        assert [name for name in used if re.match("_[^_]", name)] == [], path
+
+
+def test_annotations_hold_at_run_time():
+    tour = subprocess.run([sys.executable, ROOT / "tests" / "annotated_tour.py"], capture_output=True, text=True)
+    assert tour.returncode == 0, tour.stderr[-3000:]
+
+
 def test_reference_names_everything_public():
     reference = (ROOT / "docs" / "api.md").read_text()
     assert [name for name in PUBLIC if not re.search(rf"`(jaxbsw\.)?{name}[`(]", reference)] == []
+    assert sorted(re.findall(r"^::: jaxbsw\.(\w+)", reference, re.MULTILINE)) == sorted(jaxbsw.__all__)
 
 
 def test_links_between_pages_exist():

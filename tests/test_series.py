@@ -178,6 +178,7 @@ def test_arguments_are_never_changed(rng):
         ((X, Y), {"order": 3}, "1, 2, 4"),
         ((X, Y), {"robust": "yes"}, "True, False"),
         ((X, Y), {"correlated": True, "rule": "sure"}, "independent noise"),
+        ((X, Y), {"balance": True}, "for rule='lasso'"),
         ((X, Y), {"period": 0}, "positive"),
         ((DATES, Y), {"period": 24}, "must be a duration"),
         ((X, Y), {"rule": "minimax"}, "'bayes'"),

@@ -1,6 +1,7 @@
-"""The parts of the benchmark that need a new process each: first calls, and time and memory against size."""
+"""The parts of the benchmark that need a new process each: first calls, compilation, and growth with the size."""
 
 import json
+import os
 import re
 import subprocess
 import sys
@@ -11,10 +12,21 @@ import numpy as np
 from helpers.report import table
 from helpers.signals import reference_knots
 
+EXPERIMENTS = Path(__file__).resolve().parent.parent
 
-def in_new_process(job, size):
-    done = subprocess.run([sys.executable, __file__, job, str(size)], stdout=subprocess.PIPE, check=True, text=True)
-    return json.loads(done.stdout)
+
+def in_new_process(job, size, checkout=EXPERIMENTS.parent):
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, (checkout, EXPERIMENTS)))}
+    command = [sys.executable, "-P", __file__, job, str(size)]
+    return json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True, env=environment).stdout)
+
+
+def timed(function, *arguments):
+    import jax
+
+    start = time.perf_counter()
+    jax.block_until_ready(function(*arguments))
+    return time.perf_counter() - start
 
 
 def peak_gigabytes():
@@ -27,76 +39,106 @@ def peak_gigabytes():
 
 
 def job_denoise(size):
-    times = [time.perf_counter()]
+    start = time.perf_counter()
     import jaxbsw
 
-    for n in (size, size + 37):
+    def denoise(n):
         x = reference_knots(n)
-        jaxbsw.denoise(x, np.sin(9 * x) + np.random.default_rng(1).normal(size=n))
-        times.append(time.perf_counter())
-    return [*np.diff(times), peak_gigabytes()]
+        return jaxbsw.denoise(x, np.sin(9 * x) + np.random.default_rng(1).normal(size=n))
+
+    denoise(size)
+    first = {"first call with imports, s": time.perf_counter() - start}
+    if size > 10**4:
+        return first | {"peak GB": peak_gigabytes()}
+    return first | {"then at other lengths, s": np.median([timed(denoise, size + i) for i in range(1, 16)])}
 
 
 def job_wavedec(size):
-    times = [time.perf_counter()]
+    start = time.perf_counter()
     import jaxbsw
 
-    for n in (size, size + 37):
-        jaxbsw.wavedec(np.ones(n + 2), jaxbsw.design(reference_knots(n)))[0].block_until_ready()
-        times.append(time.perf_counter())
-    return [*np.diff(times), peak_gigabytes()]
+    def transform(n):
+        return jaxbsw.wavedec(np.ones(n + 2), jaxbsw.design(reference_knots(n)))
 
-
-def job_design(size):
-    import jaxbsw
-
-    jaxbsw.design(reference_knots(50))  # JAX starts up here, and that memory is not the design's
-    before, times = peak_gigabytes(), []
-    for _ in range(3):
-        w = None
-        start = time.perf_counter()
-        w = jaxbsw.design(reference_knots(size), levels=5, bandwidth=4, moments=2)
-        times.append(time.perf_counter() - start)
-    return [np.median(times), peak_gigabytes() - before, peak_gigabytes(), float(jaxbsw.variance_propagation(w)[-1])]
+    timed(transform, size)
+    first = {"first call with imports, s": time.perf_counter() - start}
+    return first | {"then at other lengths, s": np.median([timed(transform, size + i) for i in range(1, 6)])}
 
 
 def job_learn(size):
     import jaxbsw
 
-    jaxbsw.design(reference_knots(50))
-    before, times = peak_gigabytes(), [time.perf_counter()]
-    w = jaxbsw.design(reference_knots(size), levels=5, bandwidth=4, moments=2)
-    jaxbsw.learn(w, steps=6, callback=lambda *_: times.append(time.perf_counter()))
-    return [np.median(np.diff(times)[1:]), peak_gigabytes() - before, peak_gigabytes(), times[1] - times[0]]
+    w, shorter = (jaxbsw.design(reference_knots(n)) for n in (size, size - size // 100))
+    calls = {"first call, s": w, "again, s": w, "on 1% fewer knots, s": shorter}
+    return {name: timed(lambda w: jaxbsw.learn(w).history, w) for name, w in calls.items()}
 
 
-def first_calls(small):
-    size = 100 if small else 1000
-    rows = [
-        [name, *in_new_process(job, size)] for name, job in [("denoise", "denoise"), ("design and wavedec", "wavedec")]
-    ]
-    table(f"{size} points in a new process", ["call", "first s, with imports", "37 points more s", "peak GB"], rows)
+def traced(size, wrap):
+    import jax
+
+    import jaxbsw
+
+    knots = jax.numpy.asarray(reference_knots(size))
+    function = jax.jit(wrap(lambda knots: jaxbsw.variance_propagation(jaxbsw.design(knots))[-1]))
+    return {"first call, s": timed(function, knots), "again, s": timed(function, knots)}
+
+
+def job_traced_design(size):
+    return traced(size, lambda function: function)
+
+
+def job_knot_gradient(size):
+    import jax
+
+    return traced(size, jax.grad)
+
+
+def narrow(size):
+    import jaxbsw
+
+    return jaxbsw.design(reference_knots(size), levels=5, bandwidth=4, moments=2)
+
+
+def job_design(size):
+    narrow(200)  # JAX starts up here, and that memory is not the design's
+    before = peak_gigabytes()
+    return {"s": np.median([timed(narrow, size) for _ in range(3)]), "GB added": peak_gigabytes() - before}
+
+
+def job_learning_steps(size):
+    import jaxbsw
+
+    narrow(200)
+    before, w = peak_gigabytes(), narrow(size)
+    seconds = timed(lambda: jaxbsw.learn(w, steps=12).history)
+    return {"12 steps, s": seconds, "GB added with the design": peak_gigabytes() - before}
+
+
+def report(title, jobs, args):
+    rows = []
+    for job, size in jobs:
+        found = in_new_process(job, size)
+        other = in_new_process(job, size, args.against) if args.against else {}
+        for name, value in found.items():
+            beside = [other[name], other[name] / max(value, 1e-9)] if other else []
+            rows.append([job.replace("_", " "), size, name, value, *beside])
+    table(title, ["job", "points", "measure", "value", *["the other's", "that over ours"] * bool(args.against)], rows)
     return rows
 
 
-def scaling(small):
-    results = {}
-    for job, last, sizes in [
-        ("design", "kappa_F", [10**3, 10**5, 10**6]),
-        ("learn", "s to the first step", [10**5, 10**6]),
-    ]:
-        if small and job == "learn":
-            continue
-        rows = [[size, *in_new_process(job, size)] for size in ([10**3, 10**4] if small else sizes)]
-        growth = ["last over previous", *(rows[-1][i] / max(rows[-2][i], 1e-6) for i in (1, 2)), "", ""]
-        title = "design" if job == "design" else "One step of learn"
-        table(
-            f"{title}: random knots, cubic, bandwidth 4, five levels",
-            ["knots", "s", "GB added", "peak GB", last],
-            [*rows, growth],
-        )
-        results[job] = rows
-    return results
+def first_calls(args):
+    size = 100 if args.small else 1000
+    return report("Default options, each job in a new process", [("denoise", size), ("wavedec", size)], args)
+
+
+def gradients(args):
+    jobs = [("learn", 100)] if args.small else [("learn", 1000), ("traced_design", 1000), ("knot_gradient", 1000)]
+    return report("Default options on random knots, each job in a new process", jobs, args)
+
+
+def scaling(args):
+    jobs = [(job, size) for job in ("design", "learning_steps") for size in (10**5, 10**6)] + [("denoise", 10**5)]
+    return report("Random points; bandwidth 4 and five levels", [("design", 1000)] if args.small else jobs, args)
 
 
 if __name__ == "__main__":

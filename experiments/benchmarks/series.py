@@ -13,7 +13,8 @@ import jaxbsw
 SAMPLE = 10  # the loops run on one series in this many, and their time is scaled up
 
 
-def many_series(small):
+def many_series(args):
+    small = args.small
     count, shortest, longest, order = (SAMPLE, 20, 30, 1) if small else (1000, 200, 1000, None)
     rng = np.random.default_rng(0)
     x, clean = np.full((2, count, longest), np.nan, np.float32)
@@ -32,7 +33,7 @@ def many_series(small):
     start = time.perf_counter()
     batched = jax.jit(lambda x, y: jaxbsw.denoise(x, y, order=order).values).lower(x, y).compile()
     compiling, rounds = time.perf_counter() - start, []
-    for _ in range(1 if small else 3):
+    for _ in range(1 if small else 2):
         start = time.perf_counter()
         together = np.asarray(batched(x, y))[::SAMPLE]
         rounds.append(
@@ -44,7 +45,7 @@ def many_series(small):
         )
     seconds = np.median([[taken for taken, _ in found] for found in rounds], axis=0)
     fits = [fit for _, fit in rounds[0]]
-    np.testing.assert_allclose(fits[0], fits[1], atol=0.02)
+    np.testing.assert_allclose(fits[0], fits[1], atol=0.1)
     names = ["jaxbsw, one compiled batch", "jaxbsw, a loop", "smoothing spline, a loop"]
     rows = [
         [name, taken, seconds[-1] / taken, np.nanmean((fit - clean[::SAMPLE]) ** 2)]

@@ -1,4 +1,4 @@
-"""The benchmark's transforms: cubic, bandwidth 4, five levels, beside peers with filters of about that length."""
+"""The benchmark's transforms: default options and five levels, beside peers with filters of about that length."""
 
 import importlib.util
 import time
@@ -7,17 +7,27 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pywt
-from helpers.report import table
+from helpers.report import save, subplots, table
 
 import jaxbsw
 
 LEVELS = 5
-ROUNDS = 25
+ROUNDS = 31
 
 
-def wavelet(size, **options):
-    knots = np.cumsum(np.random.default_rng(0).uniform(0.2, 1.8, size - 2))
-    return jaxbsw.design(knots, levels=LEVELS, bandwidth=4, **options)
+def wavelet(size, samples, **options):
+    points = np.cumsum(np.random.default_rng(0).uniform(0.2, 1.8, size if samples else size - 2))
+    return (jaxbsw.design_for_samples if samples else jaxbsw.design)(points, levels=LEVELS, **options)
+
+
+def ours(size, forward, inverse, **options):
+    """Plain calls, which get the kernel if there is one, and the same under `jit`, which is pure JAX."""
+    found = {}
+    for kind in ("coefficients", "samples"):
+        w = wavelet(size, kind == "samples", **options)
+        found[f"{kind}, plain"] = True, *(lambda x, f=f, w=w: f(x, w) for f in (forward, inverse))
+        found[f"{kind}, jit"] = True, *compiled(forward, inverse, w)
+    return found
 
 
 def compiled(forward, inverse, *weights):
@@ -26,32 +36,9 @@ def compiled(forward, inverse, *weights):
     return tuple(lambda x, f=f: f(x, *weights) for f in map(jax.jit, (forward, inverse, gradient)))
 
 
-def sparse_peer(w, dtype):
-    found = jaxbsw.matrices(w)
-    down = [
-        (h.T.tocsr().astype(dtype), g.T.tocsr().astype(dtype))
-        for h, g in zip(found.dual_refinement, found.dual_wavelet, strict=True)
-    ]
-    up = [(h.astype(dtype), g.astype(dtype)) for h, g in zip(found.refinement, found.wavelet, strict=True)]
-
-    def forward(x):
-        coarse, details = np.ascontiguousarray(x.T), []
-        for h, g in down:
-            coarse, details = h @ coarse, [g @ coarse, *details]
-        return [coarse, *details]
-
-    def inverse(coeffs):
-        fine = coeffs[0]
-        for (h, g), details in zip(up[::-1], coeffs[1:], strict=True):
-            fine = h @ fine + g @ details
-        return fine.T
-
-    return forward, inverse
-
-
-def peers(w, dtype):
+def peers(dtype):
     """For each library: whether it takes JAX arrays, and its forward, inverse and perhaps gradient."""
-    found = {"jaxbsw": (True, *compiled(jaxbsw.wavedec, jaxbsw.waverec, w))}
+    found = {}
     if importlib.util.find_spec("ndwt"):
         import ndwt
 
@@ -80,7 +67,6 @@ def peers(w, dtype):
             True,
             *compiled(forward, jax.vmap(lambda c: jaxwavelets.waverecn(c, bank))),
         )
-    found["jaxbsw as SciPy CSR"] = False, *sparse_peer(w, dtype)
     found["copy"] = True, *(jax.jit(jnp.negative),) * 2
     return found
 
@@ -108,45 +94,57 @@ def race(found, data, rounds):
                 jax.block_until_ready(function(argument))
                 walls[key].append(time.perf_counter() - start)
                 cpus[key[0]] += time.process_time() - cpu
+    times = {name: [1e3 * np.median(walls[name, i]) if (name, i) in walls else "" for i in range(3)] for name in found}
+    reference = next(name for name in found if name.startswith(("ndwt", "PyWavelets")))
     rows = []
-    for name in found:
-        times = [1e3 * np.median(walls[name, i]) if (name, i) in walls else "" for i in range(3)]
+    for name, own in times.items():
         busy = cpus[name] / sum(sum(seconds) for key, seconds in walls.items() if key[0] == name)
-        ours = sum(rows[0][1:3]) if rows else sum(times[:2])
-        rows.append([name, *times, sum(times[:2]) / ours, f"{busy:.1f}", f"{first[name]:.2f}"])
-    return rows
+        rows.append([name, *own, sum(times[reference][:2]) / sum(own[:2]), f"{busy:.1f}", f"{first[name]:.2f}"])
+    header = ["forward ms", "inverse ms", "gradient ms", f"speed over {reference.split()[0]}'s", "cores busy"]
+    return ["library", *header, "first call s"], rows
 
 
-HEADER = ["library", "forward ms", "inverse ms", "gradient ms", "round trip over ours", "cores busy", "first call s"]
-
-
-def decimated(small):
+def decimated(args):
     print("\nThe peers have constant filters; jaxbsw reads a weight for every tap of every coefficient.")
-    print("JAX and ndwt use a thread for each core; PyWavelets and SciPy use one. Only JAX uses an accelerator.")
+    print("JAX and ndwt use a thread for each core; PyWavelets uses one. Only JAX uses an accelerator.")
     results = {}
-    for shape in [(4, 512)] if small else [(256, 4096), (64, 65536), (1, 2**20), (1, 1024)]:
-        for dtype in ["float32"] if small else ["float32", "float64"]:
+    for batch, size in [(4, 512)] if args.small else [(256, 4096), (64, 65536), (1, 2**20), (1, 1024)]:
+        for dtype in ["float32"] if args.small else ["float32", "float64"]:
             with jax.enable_x64(dtype == "float64"):
-                w, data = wavelet(shape[1]), np.random.default_rng(1).normal(size=shape).astype(dtype)
-                results[shape, dtype] = rows = race(peers(w, dtype), data, 1 if small else ROUNDS)
-                table(f"wavedec and waverec, {shape[0]} x {shape[1]}, {dtype}", HEADER, rows)
-                memory = jax.jit(jaxbsw.wavedec).lower(data, w).compile().memory_analysis()
-                peak = (memory.temp_size_in_bytes + memory.output_size_in_bytes) / data.nbytes
-                print(
-                    f"\njaxbsw: a gradient costs {rows[0][3] / rows[0][1]:.1f} forward transforms. "
-                    f"A forward one needs {peak:.1f} times the data's memory, its result included."
-                )
-    return results
+                data = np.random.default_rng(1).normal(size=(batch, size)).astype(dtype)
+                found = ours(size, jaxbsw.wavedec, jaxbsw.waverec) | peers(dtype)
+                rounds = 1 if args.small else ROUNDS * (10 if data.size < 10**4 else 1)
+                results[f"{batch} x {size}, {dtype}"] = race(found, data, rounds)
+
+    header, rows = next(iter(results.values()))
+    names, speeds = [row[0] for row in rows], np.array([[row[4] for row in rows] for _, rows in results.values()])
+    table(
+        f"Round trips: {header[4]}", ["case", *names], [[case, *row] for case, row in zip(results, speeds, strict=True)]
+    )
+    for case, found in results.items():
+        table(f"wavedec and waverec, {case}", *found)
+
+    figure, ax = subplots(1, 1, (10, 3.8))
+    shown = [i for i, name in enumerate(names) if i < 4 or name.startswith("PyWavelets")]
+    for place, i in enumerate(shown):
+        color = ("C0", "lightsteelblue", "C1", "navajowhite", "0.6")[place]
+        ax.bar(np.arange(len(speeds)) + 0.17 * (place - 2), speeds[:, i], 0.16, label=names[i], color=color)
+    ax.axhline(1, color="black", linewidth=0.8)
+    ax.set_xticks(range(len(speeds)), [case.replace(", ", "\n") for case in results])
+    ax.set_ylabel(f"round trip: {header[4]}")
+    figure.legend(loc="outside upper center", ncols=5, frameon=False)
+    save(figure, args.output, "speed")
+    return names, speeds
 
 
-def nondecimated(small):
-    data = np.random.default_rng(1).normal(size=(4, 512) if small else (256, 4096)).astype("float32")
-    found = {"jaxbsw": (True, *compiled(jaxbsw.swt, jaxbsw.iswt, wavelet(data.shape[1], decimated=False)))}
+def nondecimated(args):
+    data = np.random.default_rng(1).normal(size=(4, 512) if args.small else (256, 4096)).astype("float32")
+    found = ours(data.shape[1], jaxbsw.swt, jaxbsw.iswt, decimated=False, order=2 if args.small else 4)
     found["PyWavelets bior4.4"] = (
         False,
         lambda x: pywt.swt(x, "bior4.4", LEVELS, trim_approx=True),
         lambda c: pywt.iswt(c, "bior4.4"),
     )
-    rows = race(found, data, 1 if small else ROUNDS)
-    table(f"swt and iswt, {data.shape[0]} x {data.shape[1]}, float32", HEADER, rows)
+    header, rows = race(found, data, 1 if args.small else ROUNDS)
+    table(f"swt and iswt, {data.shape[0]} x {data.shape[1]}, float32", header, rows)
     return rows

@@ -1,6 +1,7 @@
 """The command line, the tables and the figures that the experiments share."""
 
 import argparse
+import io
 from pathlib import Path
 
 import numpy as np
@@ -30,6 +31,11 @@ def subplots(rows, columns, size, **options):
 
 
 def save(figure, folder, name):
+    """With a small palette, which makes the file a third as large."""
+    from PIL import Image
+
     folder.mkdir(parents=True, exist_ok=True)
-    figure.savefig(folder / f"{name}.png", dpi=110)
+    figure.savefig(buffer := io.BytesIO(), dpi=96)
+    image = Image.open(buffer).convert("RGB").quantize(96, Image.Quantize.FASTOCTREE, dither=Image.Dither.NONE)
+    image.save(folder / f"{name}.png", optimize=True)
     print(f"\nSaved {folder / name}.png")

@@ -16,7 +16,7 @@ _CHUNK = 2048
 # With more taps than this, a loop compiles quicker than its terms written out.
 _UNROLLED = 3
 
-Term = tuple[Float[Array, "... taps rows"], Float[Array, "... diagonals columns"]]
+Term = tuple[Float[Array, "... taps rows"], Float[Array, "... _diagonals _columns"]]
 
 
 def shifted_sum(

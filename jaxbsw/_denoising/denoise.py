@@ -38,6 +38,7 @@ def denoise(
     robust: bool = False,
     correlated: bool = False,
     period: Any = None,
+    balance: bool = False,
 ) -> Denoised:
     """Estimate the curve behind noisy values `y` at the points `x`, keeping its jumps and peaks.
 
@@ -65,6 +66,7 @@ def denoise(
         robust: Ignore gross outliers, and report them in ``outliers``. Peaks that are a point or two wide go too.
         correlated: Take the noise to be correlated from each point to the next (AR(1)), and estimate by how much.
         period: Fit one cycle of a curve that repeats after this length, which is a duration if `x` holds times.
+        balance: For the lasso, use balanced details as in `design`. From order 3 on that lowers its error.
 
     Example:
         >>> rng = np.random.default_rng(0)
@@ -73,7 +75,7 @@ def denoise(
         >>> print(f"{out.sigma:.1f} {out(0.25):.1f} {out(0.75):.1f}")
         0.1 -1.0 1.0
     """
-    method = _check_method(order, rule, shrink, threshold, robust, correlated, period)
+    method = _check_method(order, rule, shrink, threshold, robust, correlated, period, balance)
     (points, origin), values, unit = as_positions(x, "x", centre=True), read_values(y), unit_of(y)
     batch, length = Batch.of(y, values, axis), read_period(period, origin)
     check_alignment(batch.axis, values.ndim, x=x, y=y, weights=weights, errors=errors)
@@ -167,15 +169,16 @@ def design_denoiser(
     robust: bool = False,
     correlated: bool = False,
     period: Any = None,
+    balance: bool = False,
 ) -> Denoiser:
     """Do the work of `denoise` that depends on the points alone. The arguments are those of `denoise`.
 
     Example:
         >>> denoiser = jaxbsw.design_denoiser(np.arange(40.0) ** 1.5, order=2)
-        >>> jax.jit(lambda y: denoiser(y).values)(np.ones((3, 40))).shape
+        >>> jax.eval_shape(lambda y: denoiser(y).values, np.ones((3, 40))).shape
         (3, 40)
     """
-    method = _check_method(order, rule, shrink, threshold, robust, correlated, period)
+    method = _check_method(order, rule, shrink, threshold, robust, correlated, period, balance)
     check_alignment(0, 1, x=x, weights=weights, errors=errors)
     points, origin = as_positions(x, "x", centre=True)
     if points.ndim != 1 or not points.size:
@@ -206,9 +209,9 @@ def design_denoiser(
 
 
 def _check_method(
-    order: Any, rule: Any, shrink: Any, threshold: Any, robust: Any, correlated: Any, period: Any
+    order: Any, rule: Any, shrink: Any, threshold: Any, robust: Any, correlated: Any, period: Any, balance: Any
 ) -> Method:
-    for name, flag in (("robust", robust), ("correlated", correlated)):
+    for name, flag in (("robust", robust), ("correlated", correlated), ("balance", balance)):
         choice(bool(flag) if isinstance(flag, np.bool_) else flag, name, (True, False))
     if rule is None:
         rule = "bayes" if shrink is None and threshold is None else "universal"
@@ -225,6 +228,8 @@ def _check_method(
             "correlated=True goes with neither another rule nor a period: the rules assume independent noise, and "
             "folding parts the neighbours in time. Leave one of them out."
         )
+    if balance and rule != "lasso":
+        raise ValueError("balance=True is for rule='lasso'. The other rules use bases that need none, so leave it out.")
     if order is None:
         order = 2 if rule == "lasso" else (1, 2, 4)
     orders = tuple(check_order(item) for item in (order if np.ndim(order) else [order]))
@@ -239,6 +244,7 @@ def _check_method(
         None if threshold is None else float(threshold),
         bool(robust),
         bool(correlated),
+        bool(balance),
     )
 
 

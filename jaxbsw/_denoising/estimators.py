@@ -36,6 +36,7 @@ class Method:
     threshold: float | None
     robust: bool
     correlated: bool
+    balance: bool
 
 
 class Estimate(NamedTuple):

@@ -7,6 +7,7 @@ import scipy.sparse
 
 from .._algebra.arrays import divide, root
 from .._algebra.backend import Array
+from .._design.balance import FIXED_BLOCK
 from .._transforms.thresholding import shrink
 from .._variance.propagation import squared_norms
 from .._wavelet.matrices import matrices
@@ -24,6 +25,7 @@ class Lasso:
     def __init__(self, sites: Sites, method: Method) -> None:
         (order,) = method.orders
         update = {"bandwidth": order + 4, "moments": min(order, 2), "update": "min_variance"}
+        update["balance"] = FIXED_BLOCK * method.balance
         w = design_on(sites, order, level_count(len(sites.positions)), family="bspline", decimated=True, **update)
         self._matrices, self._root_weights = matrices(w), np.sqrt(sites.weights)[:, None]
         norms = w.transform.to_list(*squared_norms(w), by_pair=True)
@@ -67,7 +69,7 @@ class Lasso:
             age = np.where(((ahead - new) * (new - current)).sum(0) > 0, 0, age + 1)
             current, ahead = new, new + age / (age + 3) * (new - current)
         else:
-            advice = "Lower the order: on this grid its wavelets are nearly dependent."
+            advice = "Pass balance=True, or lower the order: on this grid its wavelets are nearly dependent."
             warnings.warn(f"The lasso has not converged in {_MAX_STEPS} steps. {advice}", RuntimeWarning, stacklevel=2)
         thresholds = np.full((len(y), 1, len(self._splits)), self._threshold)
         return Estimate((self._synthesise(new) / self._root_weights).T, thresholds, np.ones((len(y), 1)))

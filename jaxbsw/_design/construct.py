@@ -95,7 +95,7 @@ def construct(
     )
 
 
-Carried = tuple[Float[Array, "moments fine"], Band, Band | None]
+Carried = tuple[Float[Array, "moments _fine"], Band, Band | None]
 
 
 def _levels(

@@ -98,7 +98,7 @@ def whitened(levels: PerLevel[Level], noise: Band, count: int) -> PerLevel[Array
     found = propagate(noise, lambda level: level.dual_refinement, visit, levels)
     scale = 2 * detail_count(levels) / totals(each(lambda pair: pair[0], found, unroll=True)).sum()
 
-    def whiten(level: Level, pair: tuple[Array, Array]) -> Array:
+    def whiten(level: Level, pair: tuple[Scalar, Array]) -> Array:
         basis = directions(level)[:count]
         if not count:
             return basis

@@ -65,7 +65,7 @@ def threshold_gain(w: Wavelet) -> jax.Array:
     Example:
         >>> plain, balanced = (jaxbsw.design_for_samples(np.arange(200.0), balance=b) for b in (False, True))
         >>> print(f"{jaxbsw.threshold_gain(plain).max():.1f} {jaxbsw.threshold_gain(balanced).max():.1f}")
-        2.2 1.1
+        2.2 1.0
     """
     check_wavelet(w, "threshold_gain")
     return to_device(gains(w))

@@ -66,7 +66,7 @@ def stored(levels: PerLevel[Level]) -> tuple[Level, ...]:
     return (levels.items,) if isinstance(levels, Stacked) else levels
 
 
-def totals(per_level: PerLevel[Array]) -> Float[Array, " levels"]:
+def totals(per_level: PerLevel[Any]) -> Float[Array, " levels"]:
     """One number for each level, as an array."""
     return per_level.items if isinstance(per_level, Stacked) else namespace(per_level).stack(per_level)
 
