@@ -76,7 +76,7 @@ def _over_series(function: Any, shared: Any, batched: Any, axes: int) -> Any:
 def _map_over_grids(points: Array, weights: Array, values: Array, levels: Any, period: Any, method: Method) -> Smoothed:
     """Whether traced series miss the same points is unknown, so each gets a design of its own."""
 
-    def rows(period: Any, series: tuple[Array, ...]) -> Smoothed:
+    def rows(period: Any, series: tuple[Array, Array, Array, Levels]) -> Smoothed:
         def one(x: Array, given: Array, y: Array, level: Array | None) -> Smoothed:
             smoother = Smoother.of(x, *cast((jnp.where(jnp.isnan(y), 0, given), period), x.dtype), method)
             found = cast(smoother, y.dtype)(y[None], None if level is None else level[None].astype(y.dtype))
@@ -88,7 +88,7 @@ def _map_over_grids(points: Array, weights: Array, values: Array, levels: Any, p
         if count <= step:
             return together(*series)
 
-        def in_turn(*series: Array) -> Smoothed:
+        def in_turn(*series: Any) -> Smoothed:
             # Whole chunks only: a shorter last one would be compiled separately.
             index = np.minimum(np.arange(-(-count // step) * step), count - 1).reshape(-1, step)
             found = jax.lax.map(lambda chunk: together(*chunk), jax.tree.map(lambda array: array[index], series))

@@ -125,11 +125,15 @@ class Optax:
             return merit.value(flatten(parameters), self._loss.differentiable(problem, flatten(parameters), w))
 
         numbers: dict[str, Any] = {"value": merit.value(point.parameters, point.loss), "grad": gradient}
-        functions = {"value_fn": function, "obj_fn": function, "grad_fn": lambda p, _: jax.grad(function)(p)}
+        functions: dict[str, Any] = {
+            "value_fn": function,
+            "obj_fn": function,
+            "grad_fn": lambda p, _: jax.grad(function)(p),
+        }
         errors = []
         # Wrappers that trace their extra arguments take no functions, and line searches warn of strange ones.
-        offers = numbers | {"value_fn": function}, numbers | functions, numbers, {"grad_fn": functions["grad_fn"]}, {}
-        for extra in offers:
+        slope_alone = {"grad_fn": functions["grad_fn"]}
+        for extra in [numbers | {"value_fn": function}, numbers | functions, numbers, slope_alone, {}]:
             try:
                 updates, state = self._optimizer.update(gradient, state, parameters, **extra)
                 return flatten(updates).astype(point.parameters.dtype), state

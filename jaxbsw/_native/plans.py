@@ -1,7 +1,7 @@
 """The transforms of a NumPy wavelet as programs for the kernel, with one pass for each level.
 
 Decimated levels work on the even and the odd phase of their fine array, and the finest takes in the prefilter.
- Non-decimated levels work in the order of the knots, where the taps of level j lie ``2 ** j`` apart. Synthesis
+Non-decimated levels work in the order of the knots, where the taps of level j lie ``2 ** j`` apart. Synthesis
 undoes the update and then applies the bare filters, which needs fewer weights than the stencil of the JAX path.
 """
 
