@@ -88,7 +88,7 @@ def constant(tree: T) -> T:
 def kept(array: Array, padded: bool = False) -> Array:
     """Make XLA compute `array` once, not again in each of its consumers.
 
-    JAX 0.10 to 0.12 fuse across a barrier on the CPU, but never duplicate a pad. `padded` hides one behind the
+    JAX 0.10, unlike 0.12, fuses across a barrier on the CPU, but never duplicates a pad. `padded` hides one behind the
     barrier, which is free unless `array` is also an output.
     """
     if isinstance(array, np.ndarray):

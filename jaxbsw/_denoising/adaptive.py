@@ -29,8 +29,8 @@ _ROUNDS = 5
 _WINDOW, _OVERSHOOT = 4.0, 1.5
 # In minus twice the log likelihood: what a jump among 500 sites must gain to stay, and more to win the average.
 _JUMP_COST, _JUMP_DOUBT = 10.0, 5.0
-# A curve counts as smooth up to the first of these degrees of freedom for each site, and not at all from the second.
-_SMOOTH = (0.04, 0.1)
+# A curve is smooth if no stretch uses more degrees of freedom a site than the first bound, and rough from the second.
+_SMOOTH = (0.06, 0.12)
 # The search for a start takes about this many entries at a time, which bounds its memory.
 _AT_ONCE = 2**15
 
@@ -96,9 +96,13 @@ def fit(series: Series) -> Fitted:
         step, (state, unknown, nothing, nothing), np.arange(_ROUNDS + 2), recompute=True
     )
     # Each jump was placed by looking at the data, so the evidence for many is worth less than its sum.
-    jumps = (state.jump * found.pull.ll).sum((1, 2), keepdims=True)
+    jumps = _jump_count(state, found).sum(1, keepdims=True)
     lead = xp.tanh((cost[:, :1] - cost[:, 1:]) / (4 * xp.sqrt(1 + jumps)))
     return Fitted(state, _model(series, state), found, xp.concatenate([1 - lead, 1 + lead], axis=1) / 2, scale)
+
+
+def _jump_count(state: State, found: Posterior) -> Float[Array, "series 2 1"]:
+    return (state.jump * found.pull.ll).sum(-1, keepdims=True)
 
 
 def _from_pilot(series: Series, state: State, found: Posterior) -> Members:
@@ -108,8 +112,8 @@ def _from_pilot(series: Series, state: State, found: Posterior) -> Members:
     through is then gone, and with it most of the error in the derivatives.
     """
     values, weights = _merged(series, state.trust)
-    leverage = (found.state.ll * weights).sum(-1, keepdims=True) / series.sites.live.sum()
-    smooth = fade(leverage, _SMOOTH) * fade((state.jump * found.pull.ll).sum(-1, keepdims=True), (0.2, 1))
+    leverage = divide(box_sum(found.state.ll * weights, 81), box_sum(series.sites.live, 81)) * series.sites.live
+    smooth = fade(leverage.max(-1, keepdims=True), _SMOOTH) * fade(_jump_count(state, found), (0.2, 1))
     return (series.pilot - found.state.level) / 2 + smooth * (series.pilot - values)
 
 

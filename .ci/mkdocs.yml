@@ -1,0 +1,30 @@
+site_name: jaxbsw
+site_description: B-spline wavelets for data that is not evenly spaced, in JAX
+docs_dir: ../docs
+site_dir: ../site
+strict: true
+theme:
+  name: readthedocs
+validation:
+  omitted_files: warn
+  anchors: warn
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [..]
+          options:
+            heading_level: 3
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            show_signature_annotations: false
+            docstring_section_style: list
+            docstring_options: { warn_missing_types: false, returns_multiple_items: false, returns_named_value: false }
+            filters: ["!^_", "^__call__$"]
+nav:
+  - index.md
+  - Guides: [tutorial.md, denoising.md, choosing.md, thresholding.md, learning.md, jax.md, migrating.md]
+  - Reference: [api.md, inputs.md, limits.md, performance.md, format.md]
+  - Background: [method.md, paper.md, contributing.md]
