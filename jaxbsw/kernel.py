@@ -30,7 +30,7 @@ def describe() -> str:
 def disabled() -> Iterator[None]:
     """Use pure JAX within a ``with`` block, in this thread.
 
-    Example:
+    Examples:
         >>> with jaxbsw.kernel.disabled():
         ...     jaxbsw.kernel.active()
         False

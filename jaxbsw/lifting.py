@@ -4,7 +4,7 @@ They act on the last axis, and work under `jit`, `vmap` and `grad`, where bad kn
 `wavedec` is `forward` and then `update`. To transform often on one grid, `design` is quicker: it works the
 weights out once.
 
-Example:
+Examples:
     >>> knots = np.array([0.0, 0.3, 1.0, 1.2, 2.0, 3.5])
     >>> cube = jaxbsw.splines.power_coefficients(knots)[3]
     >>> coarse, details = jaxbsw.lifting.forward(knots, cube)

@@ -37,7 +37,7 @@ def evaluate(knots: ArrayLike, coeffs: ArrayLike, x: ArrayLike, order: int = 4, 
     Beyond the knots the end polynomials go on, as in SciPy. Rows of an identity matrix as `coeffs` give the
     B-splines themselves.
 
-    Example:
+    Examples:
         >>> knots = np.array([0.0, 1.0, 2.5, 4.0])
         >>> square = jaxbsw.splines.power_coefficients(knots)[2]
         >>> print(f"{jaxbsw.splines.evaluate(knots, square, 3.0, derivative=1):.4f}")

@@ -66,7 +66,7 @@ def test_equals_pure_jax(seed):
     dtype = np.dtype(rng.choice(["float32", "float64", "float32", "float64", "complex64", "complex128"]))
     with jax.enable_x64(dtype.name in ("float64", "complex128")):
         w = random_wavelet(rng)
-        batch = [(), (1,), (3,), (4,), (9,), (2, 3), (0,)][rng.integers(7)]
+        batch = [(), (1,), (3,), (4,), (17,), (2, 19), (0,)][rng.integers(7)]
         data = rng.normal(size=(*batch, w.size, 2)) @ ([1, 1j] if dtype.kind == "c" else [1, 0])
         if data.size and rng.random() < 0.4:
             data.flat[rng.integers(data.size)] = data[..., -1].flat[0] = np.nan
@@ -121,7 +121,7 @@ def test_many_python_threads(rng):
 def test_sizes_are_checked(rng):
     w = jaxbsw.design_for_samples(uneven(40), levels=2)
     words, weights = plans.analysis(to_host(w), np.dtype("float32")).finish()
-    data, sizes = np.ones((2, 40), "float32"), tuple(w.transform.sizes)
+    data, sizes = np.ones((18, 40), "float32"), tuple(w.transform.sizes)
     run = jax.jit(lambda words, weights, data, sizes: library.call(words, weights, [data], sizes, 0), static_argnums=3)
     for arguments in [
         (words[:-1], weights, data, sizes),

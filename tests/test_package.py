@@ -21,7 +21,7 @@ PUBLIC = {name: getattr(jaxbsw, name) for name in jaxbsw.__all__} | {
     for module in ("kernel", "lifting", "plot", "splines")
     for name in getattr(jaxbsw, module).__all__
 }
-PUBLIC["Denoised.like"] = jaxbsw.Denoised.like
+PUBLIC |= {f"Denoised.{name}": getattr(jaxbsw.Denoised, name) for name in ("interval", "like", "spline")}
 
 pytestmark = pytest.mark.usefixtures("quick_compiles")
 

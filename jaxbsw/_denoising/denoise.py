@@ -68,7 +68,7 @@ def denoise(
         period: Fit one cycle of a curve that repeats after this length, which is a duration if `x` holds times.
         balance: For the lasso, use balanced details as in `design`. From order 3 on that lowers its error.
 
-    Example:
+    Examples:
         >>> rng = np.random.default_rng(0)
         >>> x = rng.random(500)
         >>> out = jaxbsw.denoise(x, np.sign(x - 0.5) + 0.1 * rng.normal(size=500))
@@ -173,7 +173,7 @@ def design_denoiser(
 ) -> Denoiser:
     """Do the work of `denoise` that depends on the points alone. The arguments are those of `denoise`.
 
-    Example:
+    Examples:
         >>> denoiser = jaxbsw.design_denoiser(np.arange(40.0) ** 1.5, order=2)
         >>> jax.eval_shape(lambda y: denoiser(y).values, np.ones((3, 40))).shape
         (3, 40)

@@ -74,7 +74,7 @@ class Denoised:
     def like(self, y: Any) -> Any:
         """`values` as the kind of object that `y` is, with its index, coordinates, name or unit.
 
-        Example:
+        Examples:
             >>> import pandas as pd
             >>> y = pd.Series([0.0, 2.0, np.nan, 8.0], index=[0, 1, 3, 4], name="flux")
             >>> jaxbsw.denoise(y.index, y).like(y).round(6).to_dict()

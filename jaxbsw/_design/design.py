@@ -71,7 +71,7 @@ def design(
             `threshold_gain`. An integer up to 32 is the size of a block. True takes the smallest of 2, 4, 8 and 16
             that does the job, or 8 for traced or padded grids. The coarse coefficients stay as they are.
 
-    Example:
+    Examples:
         >>> w = jaxbsw.design(np.sort(np.random.default_rng(0).random(1000)), levels=5)
         >>> [part.shape[0] for part in jaxbsw.wavedec(np.ones(1002), w)]
         [35, 31, 62, 125, 250, 499]
@@ -116,7 +116,7 @@ def design_for_samples(
             would amplify noise more than tenfold it takes ``4 * order + 1``, and failing that lowers the
             degree. ``"interpolate"`` takes ``20 * order + 1``.
 
-    Example:
+    Examples:
         >>> x = np.cumsum(np.random.default_rng(0).random(200) + 0.1)
         >>> w = jaxbsw.design_for_samples(x)
         >>> bool(np.allclose(jaxbsw.waverec(jaxbsw.wavedec(np.sin(x), w), w), np.sin(x), atol=1e-5))

@@ -63,7 +63,7 @@ def learn(
             It needs a concrete run.
         progress: Whether to show a progress bar. By default, only on a terminal.
 
-    Example:
+    Examples:
         >>> w = jaxbsw.design(np.sort(np.random.default_rng(0).random(60)), order=2, levels=2, bandwidth=3)
         >>> fit = jaxbsw.learn(w)
         >>> fit.converged, bool(fit.history[-1] < fit.history[0])

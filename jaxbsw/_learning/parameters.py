@@ -54,7 +54,7 @@ def parametrize(w: Wavelet) -> tuple[Any, Callable[[Any], Wavelet]]:
             scaled so that a change of 1 in all of them is a large change in kappa_F: learning rates near 0.01 suit
             Adam.
 
-    Example:
+    Examples:
         >>> parameters, rebuild = jaxbsw.parametrize(jaxbsw.design(np.arange(17.0) ** 2, order=2, levels=1))
         >>> slope = jax.grad(lambda p: jaxbsw.variance_propagation(rebuild(p))[0])(parameters)
         >>> bool(abs(slope[0]).max() < 1e-5)  # one level is at its optimum already

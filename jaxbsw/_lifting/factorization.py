@@ -38,7 +38,7 @@ def factorize(refinement: Any) -> Factorization:
         ValueError: If its even and odd rows share a factor, so that no transform with a banded inverse has
             this refinement, or if the elimination meets a pivot that is nearly zero.
 
-    Example:
+    Examples:
         >>> cubic = jaxbsw.matrices(jaxbsw.design(np.arange(20.0), levels=1)).refinement[0]
         >>> len(jaxbsw.lifting.factorize(cubic).steps) <= 3
         True

@@ -9,7 +9,7 @@
 #include <sys/mman.h>
 #endif
 
-#include "tile.h"
+#include "instructions.h"
 #include "xla/ffi/api/ffi.h"
 
 namespace jaxbsw {
@@ -60,16 +60,49 @@ void InParallel(ffi::ThreadPool& pool, Index workers, Index tasks, const std::fu
   while (counts->done < tasks) std::this_thread::yield();
 }
 
+// For rows in whole blocks. Each worker takes a block of them through all the passes.
 template <typename T>
-void Execute(ffi::ThreadPool& pool, const Program& program, const std::vector<void*>& given, const T* weights,
+void InStrips(ffi::ThreadPool& pool, const Program& program, const std::vector<void*>& given, const T* weights,
+              Index rows, Index workers, int instructions) {
+  constexpr Index kLanes = kBlockBytes / sizeof(T);
+  const auto run = Runner<Strip, T>(instructions);
+  const Index count = program.sizes.size(), fresh = given.size();
+  Index local_count = 0, scratch_count = 0;
+  for (const Pass& pass : program.passes) local_count = std::max(local_count, pass.locals * StripSpan(pass) * kLanes);
+  for (Index i = fresh; i < count; ++i) scratch_count += kLanes * program.sizes[i];
+  const Memory<T> memory(workers * (local_count + scratch_count));
+  std::fill_n(memory.data(), workers * local_count, T(0));
+  std::vector<T*> arrays(workers * count);
+  InParallel(pool, workers, rows / kLanes, [&](Index task, Index worker) {
+    T **where = &arrays[worker * count], *unused = memory.data() + workers * local_count + worker * scratch_count;
+    for (Index i = 0; i < count; ++i) {
+      const Index size = kLanes * program.sizes[i];
+      where[i] = i < fresh ? static_cast<T*>(given[i]) + task * size : std::exchange(unused, unused + size);
+    }
+    for (const Pass& pass : program.passes) {
+      for (Index first = 0; first < pass.length; first += kStrip) {
+        T* locals = memory.data() + worker * local_count;
+        run({&pass, program.sizes.data(), where, weights, locals, first, kLanes, kLanes, fresh});
+      }
+    }
+  });
+}
+
+Index Workers(ffi::ThreadPool& pool, const Program& program, Index rows) {
+  const Index longest = *std::max_element(program.sizes.begin(), program.sizes.end());
+  return std::clamp<Index>(rows * longest / kParallel, 1, std::max<Index>(pool.num_threads(), 1));
+}
+
+template <typename T>
+void InTiles(ffi::ThreadPool& pool, const Program& program, const std::vector<void*>& given, const T* weights,
              Index weight_count, Index rows, int instructions) {
-  const auto run = Runner<T>(instructions);
-  const Index count = program.sizes.size(), longest = *std::max_element(program.sizes.begin(), program.sizes.end());
-  const Index workers = std::clamp<Index>(rows * longest / kParallel, 1, std::max<Index>(pool.num_threads(), 1));
+  const auto run = Runner<Engine, T>(instructions);
+  const Index count = program.sizes.size(), workers = Workers(pool, program, rows);
   // With enough rows, each worker takes groups of them through all the passes. Otherwise they share out the tiles.
   const bool by_rows = workers == 1 || rows >= 2 * kRows * workers;
   const Index wanted = weight_count * Index(sizeof(T)) > kCachedWeights ? 4 * kRows : kRows;
-  const Index group = std::min(rows, by_rows ? std::min(wanted, RoundUp(rows / (2 * workers) + (rows == 1), kRows)) : rows);
+  const Index group =
+      std::min(rows, by_rows ? std::min(wanted, RoundUp(rows / (2 * workers) + (rows == 1), kRows)) : rows);
 
   Index local_count = 0, scratch_count = 0;
   for (const Pass& pass : program.passes) {
@@ -93,7 +126,8 @@ void Execute(ffi::ThreadPool& pool, const Program& program, const std::vector<vo
   const auto tiles = [&](const Pass& pass, T* const* where, Index worker, Index begin, Index end, Index row) {
     const Index height = std::min(group, rows - row), fresh = by_rows ? given.size() : count;
     for (Index first = begin; first < std::min(end, pass.length); first += pass.tile) {
-      run({&pass, program.sizes.data(), where, weights, locals.data() + worker * local_count, first, height, rows - row, fresh});
+      run({&pass, program.sizes.data(), where, weights, locals.data() + worker * local_count, first, height, rows - row,
+           fresh});
     }
   };
 
@@ -106,10 +140,23 @@ void Execute(ffi::ThreadPool& pool, const Program& program, const std::vector<vo
   T* const* where = place(0, 0);
   for (const Pass& pass : program.passes) {
     const Index stretch = RoundUp(std::max<Index>(kParallel / 4 / rows, 1), pass.tile);
-    InParallel(pool, workers, RoundUp(pass.length, stretch) / stretch, [&](Index task, Index worker) {
-      tiles(pass, where, worker, task * stretch, (task + 1) * stretch, 0);
-    });
+    InParallel(pool, workers, RoundUp(pass.length, stretch) / stretch,
+               [&](Index task, Index worker) { tiles(pass, where, worker, task * stretch, (task + 1) * stretch, 0); });
   }
+}
+
+// Strips take as many rows as keep all workers busy, unless the taps reach too far for them. Tiles take the rest.
+template <typename T>
+void Execute(ffi::ThreadPool& pool, const Program& program, std::vector<void*> given, const T* weights,
+             Index weight_count, Index rows, int instructions) {
+  constexpr Index kLanes = kBlockBytes / sizeof(T);
+  const Index workers = Workers(pool, program, rows);
+  bool near = true;
+  for (const Pass& pass : program.passes) near = near && pass.margin <= kStrip / 4;
+  const Index done = near ? rows / (kLanes * workers) * kLanes * workers : 0;
+  if (done) InStrips(pool, program, given, weights, done, workers, instructions);
+  for (std::size_t i = 0; i < given.size(); ++i) given[i] = static_cast<T*>(given[i]) + done * program.sizes[i];
+  if (done < rows) InTiles(pool, program, given, weights, weight_count, rows - done, instructions);
 }
 
 ffi::Error Transform(ffi::ThreadPool pool, ffi::BufferR1<ffi::S32> words, ffi::AnyBuffer weights,
@@ -121,7 +168,8 @@ ffi::Error Transform(ffi::ThreadPool pool, ffi::BufferR1<ffi::S32> words, ffi::A
   Index rows = -1;
   for (std::size_t i = 0; i < inputs.size() + outputs.size(); ++i) {
     const bool input = i < inputs.size();
-    const ffi::AnyBuffer array = input ? *inputs.get<ffi::AnyBuffer>(i) : **outputs.get<ffi::AnyBuffer>(i - inputs.size());
+    const ffi::AnyBuffer array =
+        input ? *inputs.get<ffi::AnyBuffer>(i) : **outputs.get<ffi::AnyBuffer>(i - inputs.size());
     const auto shape = array.dimensions();
     Index height = 1;
     for (std::size_t axis = 0; axis + 1 < shape.size(); ++axis) height *= shape[axis];

@@ -16,6 +16,7 @@ enum Kind { kLoad, kSum, kStore };
 
 struct Tap {
   Index local, offset;
+  Index run;  // the taps from this one on that read neighbouring positions of one array
 };
 
 // A pass works tile by tile on short local arrays. At position k:
@@ -23,9 +24,9 @@ struct Tap {
 //   store  the other way round
 //   sum    local[k] = second[k + offset] + the sum over the taps of weight[k] * tap.local[k + tap.offset]
 // Entries of the array, or rows of the sum, outside low .. high - 1 are zero. `second` is -1 if there is none.
-// Later steps need the result so far `before` and `after` the tile.
+// Later steps need the result so far `behind` and `beyond` the tile, or `before` and `after` it in whole blocks.
 struct Step {
-  Index kind, local, second, array, offset, low, high, before, after, weights;
+  Index kind, local, second, array, offset, low, high, behind, beyond, weights, before, after;
   std::vector<Tap> taps;
 };
 
@@ -82,12 +83,28 @@ class Reader {
 
   void ReadStep(const Pass& pass, Index weights, Index lanes, Step& step) {
     const Index last = pass.locals - 1;
-    step = {Take(kLoad, kStore), Take(0, last),     Take(-1, last),       Take(),               Take(),
-            Take(0, kLargest),   Take(0, kLargest), Take(0, pass.margin), Take(0, pass.margin), Take(0, kLargest),
+    step = {Take(kLoad, kStore),
+            Take(0, last),
+            Take(-1, last),
+            Take(),
+            Take(),
+            Take(0, kLargest),
+            Take(0, kLargest),
+            Take(0, pass.margin),
+            Take(0, pass.margin),
+            Take(0, kLargest),
+            0,
+            0,
             {}};
-    Require(step.low <= step.high && step.before % lanes == 0 && step.after % lanes == 0);
+    step.before = RoundUp(step.behind, lanes);
+    step.after = RoundUp(step.beyond, lanes);
+    Require(step.low <= step.high && (step.kind != kStore || step.behind + step.beyond == 0));
     step.taps.resize(Take(0, 4096));
-    for (Tap& tap : step.taps) tap = {Take(0, last), Take(step.before - pass.margin, pass.margin - step.after)};
+    for (Tap& tap : step.taps) tap = {Take(0, last), Take(step.before - pass.margin, pass.margin - step.after), 1};
+    for (Index i = Index(step.taps.size()) - 2; i >= 0; --i) {
+      const Tap& next = step.taps[i + 1];
+      if (next.local == step.taps[i].local && next.offset == step.taps[i].offset + 1) step.taps[i].run += next.run;
+    }
     if (step.kind != kSum) return;
     Require(step.low == 0 && step.offset >= step.before - pass.margin && step.offset <= pass.margin - step.after);
     Require(step.weights * lanes + RoundUp(step.high, lanes) * Index(step.taps.size()) <= weights);

@@ -61,6 +61,7 @@ class Program:
 
     def sum(self, taps: Sequence[Tap], plus: tuple[int, int] = (-1, 0)) -> int:
         """The local array that holds the taps' sum, `plus` another at some offset."""
+        taps = sorted(taps, key=lambda tap: tap[:2])  # neighbours can share their loads
         self._steps.append(_Step(_SUM, self._local(), plus[0], 0, plus[1], (0, len(taps[0][2])), taps))
         return self._steps[-1].local
 
@@ -91,8 +92,9 @@ class Program:
         for step in reversed(self._steps):
             own = [step.local] + [step.second] * (step.kind != _SUM and step.second >= 0)
             reach = needed[own].max(0) * (step.kind != _STORE)
-            extents.append([self._whole(int(side)) for side in reach])
-            margin = max(margin, *extents[-1])
+            extents.append(reach.tolist())
+            before, after = map(self._whole, extents[-1])
+            margin = max(margin, before, after)
             if step.kind == _STORE:
                 length = max(length, -((step.offset - self.sizes[step.array]) // len(own)))
             reads = [tap[:2] for tap in step.taps] + [(step.second, step.offset)] * (
@@ -100,28 +102,15 @@ class Program:
             )
             for local, offset in reads:
                 needed[local] = np.maximum(needed[local], (reach[0] - offset, reach[1] + offset))
-                margin = max(margin, extents[-1][0] - offset, extents[-1][1] + offset)
+                margin = max(margin, before - offset, after + offset)
         # Tiles of one length, so that no short one is left over.
         tiles = max(round(length / max(_TILE_BYTES // self._dtype.itemsize, 4 * int(needed.max()))), 1)
         places = self._places()
-        words = [
-            length,
-            self._whole(-(-length // tiles)),
-            self._whole(margin),
-            max(places.values()) + 1,
-            len(self._steps),
-        ]
+        tile, arrays = self._whole(-(-length // tiles)), max(places.values()) + 1
+        words = [length, tile, self._whole(margin), arrays, len(self._steps)]
         for step, extent in zip(self._steps, reversed(extents), strict=True):
-            words += [
-                step.kind,
-                places[step.local],
-                places[step.second],
-                step.array,
-                step.offset,
-                *step.live,
-                *extent,
-                self._blocks,
-            ]
+            words += [step.kind, places[step.local], places[step.second], step.array, step.offset]
+            words += [*step.live, *extent, self._blocks]
             words += [len(step.taps), *(number for tap in step.taps for number in (places[tap[0]], tap[1]))]
             if step.taps:
                 self._sums.append((self._blocks, step))

@@ -8,7 +8,7 @@
 
 #include "program.h"
 
-// Everything is inlined into the functions at the end, and so takes on their instruction set.
+// Everything is inlined into the functions of instructions.h, and so takes on their instruction set.
 #define JAXBSW_LAMBDA __attribute__((always_inline))
 #define JAXBSW_INLINE inline JAXBSW_LAMBDA
 #if defined(__clang__)
@@ -58,7 +58,7 @@ class Lookahead {
   }
 
  private:
-  static constexpr int kMost = 4 * kRows;
+  static constexpr int kMost = 64;
   std::uintptr_t next_[kMost], ends_[kMost];
   int count_ = 0, done_ = 0;
 };
@@ -121,8 +121,7 @@ struct Engine {
   }
 
   // In these three, a local array's entry 0 is the tile's first position.
-  static JAXBSW_INLINE void Load(const Step& step, const T* array, T* even, T* odd,
-                                 Index first, Index count) {
+  static JAXBSW_INLINE void Load(const Step& step, const T* array, T* even, T* odd, Index first, Index count) {
     const Index stride = odd ? 2 : 1, begin = first - step.before, end = first + count + step.after;
     const auto [from, to] = Inside(step, stride, begin, end);
     for (T* local : {even, odd ? odd : even}) {
@@ -146,8 +145,8 @@ struct Engine {
     }
   }
 
-  static JAXBSW_INLINE void Store(const Step& step, T* array, Index size, const T* even,
-                                  const T* odd, Index first, Index count) {
+  static JAXBSW_INLINE void Store(const Step& step, T* array, Index size, const T* even, const T* odd, Index first,
+                                  Index count) {
     const Index stride = odd ? 2 : 1;
     auto [from, to] = Inside(step, stride, first, first + count);
     if (to - from < kWidth) to = from;
@@ -173,7 +172,8 @@ struct Engine {
     if (step.second >= 0) {
       const T* source = locals + step.second * kRows * span + step.offset;
 #pragma GCC unroll 16
-      for (int i = 0; i < Rows * kCount; ++i) sums[i / kCount][i % kCount] = At(source + i / kCount * span + i % kCount * kWidth);
+      for (int i = 0; i < Rows * kCount; ++i)
+        sums[i / kCount][i % kCount] = At(source + i / kCount * span + i % kCount * kWidth);
     }
     for (const Tap& tap : step.taps) {
       const T* source = locals + tap.local * kRows * span + tap.offset;
@@ -184,13 +184,15 @@ struct Engine {
         for (int r = 0; r < Rows; ++r) sums[r][v] += weight * At(source + r * span + v * kWidth);
       }
       if constexpr (Rows == 1) {  // one row is bound by reading the weights
-        for (int b = 0; b < Blocks; ++b) Fetch(reinterpret_cast<std::uintptr_t>(weights) + (b + kBlocksAhead) * taps * kBlockBytes);
+        for (int b = 0; b < Blocks; ++b)
+          Fetch(reinterpret_cast<std::uintptr_t>(weights) + (b + kBlocksAhead) * taps * kBlockBytes);
       }
       weights += kLanes;
     }
     T* target = locals + step.local * kRows * span;
 #pragma GCC unroll 16
-    for (int i = 0; i < Rows * kCount; ++i) At(target + i / kCount * span + i % kCount * kWidth) = sums[i / kCount][i % kCount];
+    for (int i = 0; i < Rows * kCount; ++i)
+      At(target + i / kCount * span + i % kCount * kWidth) = sums[i / kCount][i % kCount];
   }
 
   template <int Rows>
@@ -228,7 +230,8 @@ struct Engine {
       const Index first = !load || below ? tile.first : last ? 0 : tile.first + count, stride = step.second < 0 ? 1 : 2;
       if (top + Rows > tile.rows_left) continue;
       for (int r = 0; r < Rows; ++r) {
-        ahead.Add(tile.arrays[step.array] + (top + r) * size + std::min(stride * first, size), stride * count * sizeof(T));
+        ahead.Add(tile.arrays[step.array] + (top + r) * size + std::min(stride * first, size),
+                  stride * count * sizeof(T));
       }
     }
     for (const Step& step : pass.steps) {
@@ -253,43 +256,5 @@ struct Engine {
     for (; row < tile.rows; ++row) RunRows<1>(tile, row);
   }
 };
-
-// Instruction sets, narrowest first. The baseline is SSE2 on x86-64 and NEON on ARM.
-enum Instructions { kBaseline, kAvx2, kAvx512 };
-
-template <typename T>
-void RunBaseline(const Tile<T>& tile) {
-  Engine<T, 16>::Run(tile);
-}
-
-#if defined(__x86_64__)
-template <typename T>
-__attribute__((target("avx2,fma"))) void RunAvx2(const Tile<T>& tile) {
-  Engine<T, 32>::Run(tile);
-}
-
-template <typename T>
-__attribute__((target("avx512f,avx2,fma"))) void RunAvx512(const Tile<T>& tile) {
-  Engine<T, 64>::Run(tile);
-}
-#endif
-
-inline int Widest() {
-#if defined(__x86_64__)
-  if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) {
-    return __builtin_cpu_supports("avx512f") ? kAvx512 : kAvx2;
-  }
-#endif
-  return kBaseline;
-}
-
-template <typename T>
-auto Runner([[maybe_unused]] int wanted) -> void (*)(const Tile<T>&) {
-#if defined(__x86_64__)
-  if (std::min(wanted, Widest()) == kAvx512) return RunAvx512<T>;
-  if (std::min(wanted, Widest()) == kAvx2) return RunAvx2<T>;
-#endif
-  return RunBaseline<T>;
-}
 
 }  // namespace jaxbsw

@@ -43,7 +43,7 @@ def swt(data: ArrayLike, w: Wavelet, axis: int | str = -1) -> list[jax.Array]:
     `w` is designed with ``decimated=False``, and any length will do. Each level has a detail for every inner
     knot, in the order of the knots. The coarse array interleaves the ``2 ** levels`` coarse splines.
 
-    Example:
+    Examples:
         >>> w = jaxbsw.design_for_samples(np.arange(50.0) ** 1.1, order=2, levels=3, decimated=False)
         >>> [part.shape[0] for part in jaxbsw.swt(np.ones(50), w)]
         [64, 48, 48, 48, 50]

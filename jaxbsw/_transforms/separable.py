@@ -23,7 +23,7 @@ def wavedecn(data: ArrayLike, wavelets: Sequence[Wavelet], axes: Sequence[int | 
     have a letter for each axis, ``"a"`` for coarse and ``"d"`` for detail. If any wavelet takes samples, the
     list ends with what the tensor-product spline misses of them. All wavelets need the same `levels`.
 
-    Example:
+    Examples:
         >>> rows, columns = (jaxbsw.design_for_samples(np.arange(n) ** 1.2, levels=2) for n in (20, 30))
         >>> sorted(jaxbsw.wavedecn(np.ones((20, 30)), [rows, columns])[1])
         ['ad', 'da', 'dd']

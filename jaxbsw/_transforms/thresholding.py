@@ -24,7 +24,7 @@ def threshold(data: ArrayLike, value: ArrayLike, mode: Mode = "soft") -> jax.Arr
     ``value ** 2 / magnitude``. `value` broadcasts. Results and gradients are finite at zero, for tiny data, and for
     an infinite `value`.
 
-    Example:
+    Examples:
         >>> jaxbsw.threshold(np.array([-4.0, 0.0, 1.0, 8.0]), 2.0, "garrote").tolist()
         [-3.0, 0.0, 0.0, 7.5]
     """

@@ -32,7 +32,7 @@ def variance_propagation(w: Wavelet, norm: Literal["fro", 2] = "fro") -> jax.Arr
     the noise that the wavelet was designed for. A non-decimated wavelet gives the root mean square, or the maximum,
     over its phases.
 
-    Example:
+    Examples:
         >>> knots = np.sort(np.random.default_rng(0).random(1000))
         >>> w = jaxbsw.design(knots, levels=5, bandwidth=4)
         >>> print(f"{jaxbsw.variance_propagation(w)[-1]:.3f} {jaxbsw.variance_propagation(w, 2)[-1]:.2f}")
@@ -62,10 +62,10 @@ def threshold_gain(w: Wavelet) -> jax.Array:
     together. If it is well above 1, design with ``balance=True`` before you threshold. It costs O(n) and is
     differentiable. The noise is the one that `w` was designed for.
 
-    Example:
+    Examples:
         >>> plain, balanced = (jaxbsw.design_for_samples(np.arange(200.0), balance=b) for b in (False, True))
         >>> print(f"{jaxbsw.threshold_gain(plain).max():.1f} {jaxbsw.threshold_gain(balanced).max():.1f}")
-        2.2 1.0
+        2.1 1.0
     """
     check_wavelet(w, "threshold_gain")
     return to_device(gains(w))
