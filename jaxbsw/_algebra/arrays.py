@@ -68,8 +68,9 @@ def deinterleave(array: Shaped[Array, "*batch size"]) -> list[Shaped[Array, "*ba
 
 def divide(top: Scalar, bottom: Scalar) -> Any:
     """`top / bottom`, and 0 where `bottom` is 0, with finite gradients."""
-    xp = namespace(top, bottom)
-    zero = bottom == 0
+    xp, zero = namespace(top, bottom), bottom == 0
+    if xp is np and not np.any(zero):
+        return np.asarray(np.true_divide(top, bottom))
     return xp.where(zero, 0, top / xp.where(zero, 1, bottom))
 
 
@@ -117,5 +118,6 @@ def segment_sum(
     if namespace(values, segments) is jnp:
         return jnp.zeros_like(values, shape=shape).at[..., segments].add(values)
     sums = np.zeros(shape, values.dtype)
-    np.add.at(sums.T, segments, values.T)
+    for row, total in zip(values.reshape(-1, len(segments)), sums.reshape(-1, count), strict=True):
+        np.add.at(total, segments, row)  # which is quick for one axis only
     return sums

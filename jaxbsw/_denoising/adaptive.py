@@ -82,14 +82,17 @@ def fit(series: Series) -> Fitted:
 
     def step(carry: Carry, number: Any) -> tuple[Carry, None]:
         state, found, cost, scale = carry
-        model = _model(
-            series, state, 0 if series.correlated else _from_pilot(series, state, found) * (number > _ROUNDS)
-        )
+        last = number > _ROUNDS
+        # A traced pass has to do the work of all. NumPy can leave out what is not used.
+        restores = not series.correlated and (xp is not np or last)
+        model = _model(series, state, _from_pilot(series, state, found) * last if restores else 0)
         found = posterior(model)
+        if xp is np and last:
+            return (state, found, cost, scale), None
         new_scale, new_cost = _cost(series, state, model, found.evidence)
         new_state, extra = _learn(series, state, model, found, new_scale)
         state = jax.tree.map(lambda new, old: xp.where(number < _ROUNDS, new, old), new_state, state)
-        cost, scale = (xp.where(number > _ROUNDS, *pair) for pair in ((cost, new_cost + extra), (scale, new_scale)))
+        cost, scale = (xp.where(last, *pair) for pair in ((cost, new_cost + extra), (scale, new_scale)))
         return (state, found, cost, scale), None
 
     (state, found, cost, scale), _ = scan(
