@@ -12,6 +12,8 @@ from jaxbsw._algebra import chain
 from jaxbsw._algebra.backend import compiled
 from jaxbsw._denoising import kalman
 
+pytestmark = pytest.mark.usefixtures("quick_compiles")
+
 
 def model_for(x, y, weights, penalty):
     gaps, zeros = np.diff(x, append=x[-1]), np.zeros_like(x)
@@ -27,7 +29,6 @@ def test_messages_give_scipys_smoothing_spline(rng, size):
     assert state.ll[2] * weights[2] == pytest.approx(leverage, rel=1e-6)
 
 
-@pytest.mark.usefixtures("quick_compiles")
 def test_the_log_depth_form_of_the_messages_survives_bursts_in_float32(rng, monkeypatch):
     x = nightly(rng)[:200]
     model = model_for(x, np.sin(x / 9) + rng.normal(size=200), np.ones(200), 1e3)._replace(vague=np.array([1e3]))
@@ -126,7 +127,6 @@ def test_seasons_that_fall_on_the_same_phase_are_replicates(rng):
         np.testing.assert_allclose(out.values, means, atol=0.35)
 
 
-@pytest.mark.usefixtures("quick_compiles")
 def test_a_period_under_vmap(rng):
     x = rng.uniform(0, 50, 40)
     y, periods = np.sin(x) + 0.1 * rng.normal(size=40), np.array([2 * np.pi, 7])
@@ -134,3 +134,11 @@ def test_a_period_under_vmap(rng):
     for i, period in enumerate(periods):
         np.testing.assert_allclose(found(x)[i], jaxbsw.denoise(x, y, order=2, period=period).values, atol=5e-3)
     assert found.sigma[0] < found.sigma[1] / 3
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_scipys_spline_is_the_same_between_near_ties_with_steep_slopes(seed):
+    rng = np.random.default_rng(seed)
+    x = np.repeat(np.arange(20.0), 3) + 1e-9 * rng.random(60)
+    out, new = jaxbsw.denoise(x, rng.normal(size=60), sigma=0), np.arange(0.3, 19, 0.5)
+    np.testing.assert_allclose(out.spline()(new), out(new), atol=1e-7)

@@ -45,11 +45,10 @@ def coefficients(
     returns = [(sites[:-1] + t * gaps)[reach < 1] for t in (reach, 1 - reach)]
     breaks = np.unique(np.concatenate([sites, *returns]))
     last, half = np.array([[len(sites) - 1]]), np.diff(breaks) / 2
-    # The lower derivatives are continuous at a break within a gap, and the others are taken where it is unambiguous.
+    # Each piece is expanded in its middle, since rounding may put a break on either side of the one that is meant.
     left = locate(sites[None], pieces, last, breaks[None, :-1])
-    middle = left._replace(t=left.t + half / left.gap)
-    third = evaluate(middle, 3)
-    derivatives = evaluate(left), evaluate(left, 1), evaluate(middle, 2) - third * half, third
+    middle = [evaluate(left._replace(t=left.t + half / left.gap), k) for k in range(4)]
+    derivatives = [sum(middle[j] * (-half) ** (j - k) / math.factorial(j - k) for j in range(k, 4)) for k in range(4)]
     return breaks, np.stack([part / math.factorial(k) for k, part in enumerate(derivatives)][::-1])
 
 
