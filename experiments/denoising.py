@@ -73,7 +73,7 @@ def main(argv=None):
     signals = ["sine"] if args.small else ["sine", "cusp", "heavisine", "doppler", "walk"]
     cases = [("random", short, noise) for noise in KINDS]
     cases += [("random", short // 10 + 10, "normal"), ("gapped", short, "normal"), ("nightly", short, "normal")]
-    rows = [[*case, *row(signals, *case, draws)] for case in cases]
+    rows = [[*case, *row(signals, *case, draws)] for case in cases[:: 2 if args.small else 1]]
     table(f"Geometric means over {', '.join(signals)}", ["grid", "points", "noise", *HEADER], rows)
 
     rng = np.random.default_rng(1)

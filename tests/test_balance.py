@@ -20,6 +20,8 @@ from oracles import (
 
 import jaxbsw
 
+pytestmark = pytest.mark.usefixtures("quick_compiles")
+
 GRIDS = {
     "even": (lambda rng: np.arange(700.0), 1.15, 0.4),
     "random": (lambda rng: np.sort(rng.random(700)), 1.15, 0.4),
@@ -137,7 +139,6 @@ def test_images_own_refinements_and_plots(x64, rng):
     np.testing.assert_allclose(np.transpose([curve.get_ydata() for curve in curves]), expected, atol=1e-9)
 
 
-@pytest.mark.usefixtures("quick_compiles")
 def test_traced_knots(x64, rng):
     knots, data, direction = uneven(14), rng.normal(size=14), rng.normal(size=14)
 
@@ -151,7 +152,6 @@ def test_traced_knots(x64, rng):
     np.testing.assert_allclose(slope, expected, atol=1e-5)
 
 
-@pytest.mark.usefixtures("quick_compiles")
 def test_learning(x64):
     w = jaxbsw.design(random_knots(40), levels=2, bandwidth=3, moments=1, update="moments", balance=4)
     learned = jaxbsw.learn(w).wavelet

@@ -12,6 +12,8 @@ from jaxbsw._algebra.chain import nearby_sum
 from jaxbsw._algebra.elimination import by_halving, by_rows
 from jaxbsw._algebra.solve import solve, solve_positive
 
+pytestmark = pytest.mark.usefixtures("quick_compiles")
+
 
 def dense(band, columns=None):
     columns = columns or band.rows
@@ -77,7 +79,6 @@ def test_filters_of_stride_two_equal_dense(x64, rng, backend, draws):
 
 
 @pytest.mark.parametrize("grid", [uneven(5), uneven(37), bursts(26), tight_bursts(np.random.default_rng(0), 20)])
-@pytest.mark.usefixtures("quick_compiles")
 def test_log_depth_elimination_equals_lapack(x64, rng, grid):
     """On the two kinds of matrix that are solved: a Gram matrix, and the totally positive one of interpolation."""
     x, weights = quadrature(grid)
@@ -92,7 +93,6 @@ def test_log_depth_elimination_equals_lapack(x64, rng, grid):
 
 
 @pytest.mark.parametrize("eliminate", [by_rows, by_halving])
-@pytest.mark.usefixtures("quick_compiles")
 def test_least_pivot_tells_whether_a_band_is_positive_definite(eliminate):
     for beside in (0.5, 0.55):
         band = Band(np.outer([beside, 1, beside], np.ones(9)), -1)
@@ -101,7 +101,6 @@ def test_least_pivot_tells_whether_a_band_is_positive_definite(eliminate):
 
 
 @pytest.mark.parametrize(("backend", "sizes"), [(np.asarray, [1, 2, 7, 100]), (jnp.asarray, [300])])
-@pytest.mark.usefixtures("quick_compiles")
 def test_nearby_sum_equals_dense(x64, rng, backend, sizes):
     for size in sizes:
         values, lengths = rng.normal(size=(2, size)), rng.uniform(0, 1, size)

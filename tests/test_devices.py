@@ -11,6 +11,8 @@ from oracles import assert_all_close, uneven
 
 import jaxbsw
 
+pytestmark = pytest.mark.usefixtures("quick_compiles")
+
 COMMUNICATION = re.compile("all-reduce|all-gather|all-to-all|collective-|reduce-scatter")
 
 
@@ -47,7 +49,6 @@ def sharded_work(name):
 
 
 @pytest.mark.parametrize("name", ["orthogonal_projection", "Denoiser", "denoise"])
-@pytest.mark.usefixtures("quick_compiles")
 def test_explicit_axes_and_shard_map(rng, name):
     (work, shared), batch = sharded_work(name), rng.normal(size=(8, 24)).astype("float32")
     expected = work(batch, shared)
@@ -69,7 +70,6 @@ def test_two_processes_agree_with_one():
     assert two_processes.main() < 1e-5
 
 
-@pytest.mark.usefixtures("quick_compiles")
 def test_compiled_calls_upload_nothing(tmp_path):
     x, y = uneven(24), jnp.ones(24)
     w = jaxbsw.design_for_samples(x, 2, levels=1)
@@ -94,7 +94,9 @@ def test_denoisers_for_other_dates_share_a_compilation():
 
 
 PROGRAMS = {
-    "design": lambda x: jaxbsw.variance_propagation(jaxbsw.design_for_samples(x, 3, levels=2, prefilter="interpolate")),
+    "design": lambda x: jaxbsw.variance_propagation(
+        jaxbsw.design_for_samples(x, 3, levels=2, prefilter="interpolate", width=5)
+    ),
     "learn": lambda x: jaxbsw.learn(jaxbsw.design(x, 2, levels=2, bandwidth=3)).history,
     "projection": lambda x: jaxbsw.orthogonal_projection(x, jaxbsw.design(x, 2, levels=1, update="none")),
     "denoise": lambda x: jaxbsw.denoise(jnp.stack([x] * 200), jnp.stack([x] * 200), order=2, robust=True)(x[:9]),

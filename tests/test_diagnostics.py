@@ -5,6 +5,8 @@ from oracles import analysis, assert_all_close, coarsen, projection, uneven
 
 import jaxbsw
 
+pytestmark = pytest.mark.usefixtures("quick_compiles")
+
 CASES = {
     "cubic": (jaxbsw.design, {}),
     "haar": (jaxbsw.design, {"order": 1}),
@@ -94,7 +96,6 @@ def test_spectral_norms_of_hundreds_of_small_designs(x64, rng):
         np.testing.assert_allclose(jaxbsw.variance_propagation(w, 2), expected, rtol=1e-7)
 
 
-@pytest.mark.usefixtures("quick_compiles")
 def test_second_derivatives_are_right_or_refused(x64):
     zeros, rebuild = jaxbsw.parametrize(jaxbsw.design(uneven(14), 2, levels=2, bandwidth=2, moments=1))
 
@@ -102,7 +103,7 @@ def test_second_derivatives_are_right_or_refused(x64):
         return jaxbsw.variance_propagation(rebuild(jax.tree.map(lambda part: part + amount, zeros)), norm)[1]
 
     expected = (kappa(0.101) - 2 * kappa(0.1) + kappa(0.099)) / 1e-6
-    assert jax.jit(jax.hessian(kappa))(0.1) == pytest.approx(expected, rel=1e-4)
+    assert jax.jit(jax.hessian(kappa))(0.1) == pytest.approx(float(expected), rel=1e-4)
     for second in (jax.hessian, lambda f: jax.grad(jax.grad(f)), lambda f: jax.jacfwd(jax.jacfwd(f))):
         with pytest.raises(ValueError, match="first derivatives only"):
             jax.eval_shape(second(lambda amount: kappa(amount, 2)), 0.1)

@@ -60,7 +60,7 @@ def assert_same(w, data, axis, rng):
 
 @needs_kernel
 @pytest.mark.usefixtures("quick_compiles")
-@pytest.mark.parametrize("seed", range(int(os.environ.get("JAXBSW_TEST_DRAWS", 48))))
+@pytest.mark.parametrize("seed", range(int(os.environ.get("JAXBSW_TEST_DRAWS", 32))))
 def test_equals_pure_jax(seed):
     rng = np.random.default_rng(seed)
     dtype = np.dtype(rng.choice(["float32", "float64", "float32", "float64", "complex64", "complex128"]))

@@ -6,6 +6,8 @@ from oracles import bsplines, mean_square_kappa, projection, quadrature, random_
 
 import jaxbsw
 
+pytestmark = pytest.mark.usefixtures("quick_compiles")
+
 
 def reference(bandwidth=4, moments=2, **options):
     return jaxbsw.design(random_knots(), levels=5, bandwidth=bandwidth, moments=moments, **options)
@@ -64,7 +66,6 @@ OPTIMISERS = {
 
 
 @pytest.mark.parametrize("name", OPTIMISERS)
-@pytest.mark.usefixtures("quick_compiles")
 def test_other_optimisers_gain_most_of_what_the_default_does(name):
     start, best = jaxbsw.learn(small()).history[[0, -1]]
     fit = jaxbsw.learn(small(), OPTIMISERS[name](), steps=400)
@@ -78,7 +79,6 @@ def test_an_optimiser_that_cannot_run_is_refused():
             jaxbsw.learn(small(), optimizer)
 
 
-@pytest.mark.usefixtures("quick_compiles")
 def test_a_failed_line_search_is_no_convergence():
     def misleading(w):
         value = jaxbsw.variance_propagation(w).sum()
@@ -89,7 +89,6 @@ def test_a_failed_line_search_is_no_convergence():
     assert "no step along it" in fit.message
 
 
-@pytest.mark.usefixtures("quick_compiles")
 def test_the_objective_is_the_function_that_the_user_sees():
     def objective(w):
         noise = jax.random.normal(jax.random.key(0), (3, w.size))
@@ -101,7 +100,6 @@ def test_the_objective_is_the_function_that_the_user_sees():
 
 
 @pytest.mark.parametrize("constraint", ["projected", "penalty"])
-@pytest.mark.usefixtures("quick_compiles")
 def test_a_batch_of_grids_in_one_call_in_float32(constraint):
     grids = np.sort(np.random.default_rng(0).random((3, 40)))
     grids[2, 5] = grids[2, 4]

@@ -7,6 +7,8 @@ from scipy.signal import lfilter
 
 import jaxbsw
 
+pytestmark = pytest.mark.usefixtures("quick_compiles")
+
 X = np.arange(1000.0)
 
 
@@ -110,7 +112,6 @@ def test_correlated_noise(rng, rho):
     assert np.mean((low < truth) & (truth < high)) > 0.85
 
 
-@pytest.mark.usefixtures("quick_compiles")
 def test_robust_and_correlated_under_jit_with_timestamps_and_tiny_error_bars(rng):
     x = (1_700_000_000 + np.cumsum(rng.integers(1, 4, 60))).astype("int32")
     y = 1e-19 * (np.sin((x - x[0]) / 20) + 0.1 * rng.normal(size=60) + 3 * (np.arange(60) == 30))

@@ -4,6 +4,8 @@ from oracles import analysis, uneven
 
 import jaxbsw
 
+pytestmark = pytest.mark.usefixtures("quick_compiles")
+
 
 def test_image_equals_products_of_matrices(x64, rng):
     grids = uneven(13), uneven(16, 1)

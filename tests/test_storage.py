@@ -11,6 +11,8 @@ from oracles import assert_all_close, bursts, refinement, uneven
 
 import jaxbsw
 
+pytestmark = pytest.mark.usefixtures("quick_compiles")
+
 DATA = Path(__file__).parent / "data"
 FIXTURE = DATA / "format_1.npz"
 KINDS = {

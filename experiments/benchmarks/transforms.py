@@ -139,7 +139,7 @@ def decimated(args):
 
 def nondecimated(args):
     data = np.random.default_rng(1).normal(size=(4, 512) if args.small else (256, 4096)).astype("float32")
-    found = ours(data.shape[1], jaxbsw.swt, jaxbsw.iswt, decimated=False, order=2 if args.small else 4)
+    found = ours(data.shape[1], jaxbsw.swt, jaxbsw.iswt, decimated=False)
     found["PyWavelets bior4.4"] = (
         False,
         lambda x: pywt.swt(x, "bior4.4", LEVELS, trim_approx=True),
