@@ -118,6 +118,6 @@ def segment_sum(
     if namespace(values, segments) is jnp:
         return jnp.zeros_like(values, shape=shape).at[..., segments].add(values)
     sums = np.zeros(shape, values.dtype)
-    for row, total in zip(values.reshape(-1, len(segments)), sums.reshape(-1, count), strict=True):
+    for row, total in zip(np.reshape(values, (-1, len(segments))), sums.reshape(-1, count), strict=True):
         np.add.at(total, segments, row)  # which is quick for one axis only
     return sums
