@@ -67,6 +67,7 @@ def test_explicit_axes_and_shard_map(rng, name):
 
 
 def test_two_processes_agree_with_one():
+    jax.config.update("jax_disable_most_optimizations", False)  # to round as the workers do
     assert two_processes.main() < 1e-5
 
 
@@ -95,7 +96,7 @@ def test_denoisers_for_other_dates_share_a_compilation():
 
 PROGRAMS = {
     "design": lambda x: jaxbsw.variance_propagation(
-        jaxbsw.design_for_samples(x, 3, levels=2, prefilter="interpolate", width=5)
+        jaxbsw.design_for_samples(x, 3, levels=2, prefilter="interpolate", width=5, bandwidth=3)
     ),
     "learn": lambda x: jaxbsw.learn(jaxbsw.design(x, 2, levels=2, bandwidth=3)).history,
     "projection": lambda x: jaxbsw.orthogonal_projection(x, jaxbsw.design(x, 2, levels=1, update="none")),

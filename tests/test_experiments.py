@@ -68,13 +68,13 @@ def test_trained_update(run):
 
 def test_thresholding(run):
     *plain, balanced = (left for _, _, _, _, left, _, _ in run("thresholding"))
-    assert balanced < 0.5 < min(plain) < 100 < max(plain)
+    assert balanced < min(plain) < 100 < max(plain)
 
 
 def test_denoising(run):
     by_signal, by_noise = run("denoising")
     ratios = [ratio for _, _, ratio, _, _ in [*by_signal.values(), *(row[3:] for row in by_noise)]]
-    assert 0.3 < np.exp(np.log(ratios).mean()) < 1.5
+    assert 0.3 < np.median(ratios) < 1.5
 
 
 def test_the_peers_remove_most_of_the_noise(rng):

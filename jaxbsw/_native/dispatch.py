@@ -54,7 +54,7 @@ def prepare(w: Wavelet, arrays: Sequence[Array], axis: int, inverse: bool, key: 
         devices.add(settings.jax_default_device)
     if len(devices) != 1 or getattr(device := devices.pop(), "platform", None) != "cpu":
         return None
-    sharded = any(not isinstance(array.sharding, jax.sharding.SingleDeviceSharding) for array in placed)
+    sharded = any(isinstance(array.sharding, jax.NamedSharding) for array in placed)
     if sharded or not jax.sharding.get_abstract_mesh().empty or (instructions := library().instructions) is None:
         return None
 
@@ -65,7 +65,7 @@ def prepare(w: Wavelet, arrays: Sequence[Array], axis: int, inverse: bool, key: 
         with jax.ensure_compile_time_eval(), jax.default_device(device), np.errstate(over="ignore"):
             ready[inverse, real] = jax.device_put(program.finish())
     words, weights = ready[inverse, real]
-    committed = device if any(array.committed for array in placed) else None
+    committed = next((array.sharding for array in placed if array.committed), None)
     shapes = tuple((a.shape, d) for a, d in zip((words, weights, *arrays), (words.dtype, real, *dtypes), strict=True))
     sizes = (w.size,) if inverse else tuple(w.transform.sizes)
     executable = _executable(shapes, sizes, axis, instructions, device, committed, settings.jax_enable_x64)
@@ -98,7 +98,6 @@ def _executable(
         found = [jnp.moveaxis(part, -1, axis) for part in found]
         return found if len(found) > 1 else found[0]
 
-    sharding = committed and jax.sharding.SingleDeviceSharding(committed)
     with jax.default_device(device):
         function: Any = compiled(run)
-        return function.lower(*(jax.ShapeDtypeStruct(*shape, sharding=sharding) for shape in shapes)).compile()
+        return function.lower(*(jax.ShapeDtypeStruct(*shape, sharding=committed) for shape in shapes)).compile()
