@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 import pytest
+from helpers.signals import bumps, grid
 from scipy.signal import lfilter
 
 import jaxbsw
@@ -123,3 +124,9 @@ def test_robust_and_correlated_under_jit_with_timestamps_and_tiny_error_bars(rng
     np.testing.assert_allclose([traced.values, traced(x)], [plain.values] * 2, atol=1e-22)
     np.testing.assert_allclose(traced.interval(x), plain.interval(x), atol=1e-22)
     assert np.flatnonzero(traced.outliers).tolist() == [30]
+
+
+def test_a_short_series_of_narrow_peaks_does_not_pass_for_noise():
+    rng = np.random.default_rng([0, 1])
+    x = grid("jittered", 64, rng)
+    assert rms(jaxbsw.denoise(x, bumps(x) + 0.3 * rng.normal(size=64)).values - bumps(x)) < 0.25 * bumps(x).std()

@@ -21,6 +21,8 @@ from .sites import Sites, folded_into
 
 # An estimated noise variance may turn out this many times smaller or larger, once the curve is known.
 _RESCALING = 100.0
+# Differences underrate independent noise by little. More room would let a series of narrow peaks pass for noise.
+_RAISING = 1.2
 
 
 class Smoothed(NamedTuple):
@@ -138,7 +140,7 @@ class Smoother:
             trust=None if trust is None else trust[:, None],
             pilot=(pilot - heights)[:, None] * sites.live,
             gaps=self.gaps,
-            scales=(lowest[:, None], _RESCALING if estimated else 1.0),
+            scales=(lowest[:, None], (_RESCALING if method.correlated else _RAISING) if estimated else 1.0),
             certainty=2 + noise.replicates[:, None],
             sites=sites,
             correlated=method.correlated,
