@@ -66,7 +66,12 @@ class Lookahead {
 template <typename T, int Bytes>
 struct Engine {
   typedef T Vector __attribute__((vector_size(Bytes)));
-  typedef T Unaligned __attribute__((vector_size(Bytes), aligned(sizeof(T)), may_alias));
+  // Clang 14 to 16 drop an `aligned` attribute from a typedef in a template, but honour a packed struct.
+  struct __attribute__((packed, may_alias)) Unaligned {
+    Vector entries;
+    JAXBSW_INLINE operator Vector() const { return entries; }
+    JAXBSW_INLINE void operator=(const Vector& vector) { entries = vector; }
+  };
   typedef std::conditional_t<sizeof(T) == 4, std::int32_t, std::int64_t> Place;
   typedef Place Places __attribute__((vector_size(Bytes)));
   static constexpr Index kWidth = Bytes / sizeof(T), kLanes = kBlockBytes / sizeof(T), kVectors = kLanes / kWidth;
@@ -181,7 +186,7 @@ struct Engine {
       for (int v = 0; v < kCount; ++v) {
         const Vector weight = At(weights + v / kVectors * taps * kLanes + v % kVectors * kWidth);
 #pragma GCC unroll 4
-        for (int r = 0; r < Rows; ++r) sums[r][v] += weight * At(source + r * span + v * kWidth);
+        for (int r = 0; r < Rows; ++r) sums[r][v] += weight * At(source + r * span + v * kWidth).entries;
       }
       if constexpr (Rows == 1) {  // one row is bound by reading the weights
         for (int b = 0; b < Blocks; ++b)
