@@ -28,6 +28,11 @@ Ready = Callable[..., Any]
 _cache: weakref.WeakKeyDictionary[Wavelet, dict[Any, Any]] = weakref.WeakKeyDictionary()
 
 
+def _wanted() -> bool:
+    """JAX's debugging modes run a function step by step, which a compiled executable cannot do."""
+    return enabled.get() and not (settings.jax_disable_jit or settings.jax_debug_nans or settings.jax_debug_infs)
+
+
 def signature(array: Any) -> Any:
     """What decides how an array is checked and where it runs, or `None` if it is no plain concrete array."""
     if type(array) is np.ndarray:
@@ -39,14 +44,14 @@ def signature(array: Any) -> Any:
 
 def known(w: Any, key: Any) -> Ready | None:
     """The function that `prepare` made for this key. For short series, checking again would be most of the time."""
-    if type(w) is not Wavelet or not enabled.get() or (ready := _cache.get(w)) is None:
+    if type(w) is not Wavelet or not _wanted() or (ready := _cache.get(w)) is None:
         return None
     return ready.get((key, settings.jax_enable_x64))
 
 
 def prepare(w: Wavelet, arrays: Sequence[Array], axis: int, inverse: bool, key: Any) -> Ready | None:
     """A function of such `arrays` that runs the kernel, if they can have it. A `key` lets `known` find it."""
-    if not enabled.get() or w.size > _MAX_SIZE or is_traced(arrays, w.transform):
+    if not _wanted() or w.size > _MAX_SIZE or is_traced(arrays, w.transform):
         return None
     placed = [array for array in (*arrays, w.transform.finest.to_details.values) if isinstance(array, jax.Array)]
     devices = {device for array in placed for device in array.sharding.device_set}
