@@ -21,7 +21,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ._algebra.arrays import deinterleave, interleave, poison, window
-from ._algebra.backend import Array, Scalar, cast, compiled, host_or_traced
+from ._algebra.backend import Array, Scalar, cast, compiled, detached, host_or_traced
 from ._algebra.band import Band
 from ._inputs.numbers import as_coefficients, as_data, as_parts
 from ._inputs.options import check_order
@@ -64,7 +64,8 @@ def update(coarse: ArrayLike, details: ArrayLike, columns: ArrayLike, order: int
     ``k + (order - 1) // 2 - (bandwidth - 1) // 2``, and those beyond an end are ignored.
     """
     order = check_order(order)
-    (low, high), entries = as_parts({"coarse": coarse, "details": details}), as_data(columns, "columns")
+    low, high = as_parts({"coarse": coarse, "details": details})
+    entries = detached(as_data(columns, "columns"))
     _check_batches(low, high)
     if not high.ndim or not low.ndim or low.shape[-1] - high.shape[-1] - order not in (-1, 0):
         raise ValueError(f"Shapes {low.shape} and {high.shape} are not what forward returns at order {order}.")

@@ -22,3 +22,36 @@ def test_debug_nans_raises_its_own_error():
     jaxbsw.wavedec(y, w)
     with jax.debug_nans(True), pytest.raises(FloatingPointError, match="invalid value"):
         jaxbsw.wavedec(y[None], w)
+
+
+def buffer_at(offset, shape):
+    """JAX takes a buffer that is aligned to 64 bytes as it is, and copies any other, both after the call returns."""
+    spare = np.zeros(np.prod(shape) + 32, "float32")
+    skip = (offset - spare.ctypes.data) % 64 // 4
+    return spare[skip : skip + np.prod(shape)].reshape(shape)
+
+
+KNOTS = uneven(4096)
+CALLS = {
+    "wavedec": lambda y, w: jaxbsw.wavedec(y, w)[0],
+    "waverec": lambda y, w: jaxbsw.waverec([y[:, :2049], y[:, :2047]], w),
+    "wavedecn": lambda y, w: jaxbsw.wavedecn(y, [w])[0],
+    "waverecn": lambda y, w: jaxbsw.waverecn([y[:, :2049], {"d": y[:, :2047]}], [w]),
+    "threshold": lambda y, w: jaxbsw.threshold(y, 0.5),
+    "forward": lambda y, w: jaxbsw.lifting.forward(KNOTS, y, 2)[0],
+    "update": lambda y, w: jaxbsw.lifting.update(y, y[:, 1:], np.ones((4095, 1)), 2),
+    "evaluate": lambda y, w: jaxbsw.splines.evaluate(KNOTS, y, KNOTS, 2),
+}
+
+
+@pytest.mark.parametrize("name", CALLS)
+def test_a_call_is_done_with_its_numpy_argument(name):
+    w, call = jaxbsw.design(KNOTS, 2, levels=1, update="moments"), CALLS[name]
+    expected = [np.asarray(call(np.full((64, 4096), i, "float32"), w)) for i in range(20)]
+    for offset in (0, 16):
+        buffer, found = buffer_at(offset, (64, 4096)), []
+        for i in range(20):
+            buffer[:] = i
+            found.append(call(buffer, w))
+        buffer[:] = np.nan
+        np.testing.assert_array_equal(found, expected)

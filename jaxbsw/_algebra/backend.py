@@ -20,6 +20,8 @@ Flag: TypeAlias = Array | np.bool_ | bool
 T = TypeVar("T")
 # The settings that JAX documents are attributes that its type stubs do not list.
 settings: Any = jax.config
+# The bytes to which XLA aligns its buffers on a CPU.
+_ALIGNMENT = 64
 
 
 def static(**options: Any) -> Any:
@@ -65,6 +67,21 @@ def to_device(tree: T) -> T:
     """NumPy leaves as concrete JAX arrays of the user's precision, even inside a trace."""
     with jax.ensure_compile_time_eval():
         return jax.device_put(tree)
+
+
+def detached(array: Array) -> Array:
+    """`array`, safe to hand to a compiled function even if its owner changes it straight afterwards.
+
+    JAX reads a NumPy argument only after the call has returned. So it gets a copy, which is aligned and of a dtype
+    that JAX can use, and which JAX therefore need not copy again.
+    """
+    if not isinstance(array, np.ndarray):
+        return array
+    dtype = jax.dtypes.canonicalize_dtype(array.dtype)
+    memory = np.empty(array.size * dtype.itemsize + _ALIGNMENT, np.uint8)
+    copy = np.ndarray(array.shape, dtype, memory.data, -memory.ctypes.data % _ALIGNMENT)
+    copy[...] = array
+    return copy
 
 
 def with_original(copy: T, original: T) -> T:

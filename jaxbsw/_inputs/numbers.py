@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Inexact
 
-from .._algebra.backend import Array, default_float, is_traced
+from .._algebra.backend import Array, default_float, detached, is_traced
 from .containers import Contents, unwrap
 from .units import convert
 
@@ -91,15 +91,18 @@ def as_data(values: Any, name: str, unit: Any = None) -> Inexact[Array, "..."]:
 
 
 def as_parts(parts: dict[str, Any]) -> list[Inexact[Array, "..."]]:
-    """`as_data` for several named arrays that belong together, in the unit of the first that has one."""
+    """`as_data` for several named arrays that belong together, in the unit of the first that has one.
+
+    They are ready for a compiled function: see `detached`.
+    """
     foreign = (part for part in parts.values() if type(part) is not np.ndarray and not isinstance(part, jax.Array))
     unit = next((unit for unit in map(unit_of, foreign) if unit is not None), None)
-    return [as_data(part, name, unit) for name, part in parts.items()]
+    return [detached(as_data(part, name, unit)) for name, part in parts.items()]
 
 
 def as_coefficients(values: Any, name: str, size: int) -> Inexact[Array, "*batch size"]:
-    """Like `as_data`, for `size` coefficients along the last axis."""
-    array = as_data(values, name)
+    """`as_data` and `detached`, for `size` coefficients along the last axis."""
+    array = detached(as_data(values, name))
     if array.shape[-1:] != (size,):
         raise ValueError(
             f"{name} must have length {size} on its last axis for these knots and this order, but has shape "

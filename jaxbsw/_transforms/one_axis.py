@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._algebra.backend import Array, compiled, is_traced, original_of, settings
+from .._algebra.backend import Array, compiled, detached, is_traced, original_of, settings
 from .._inputs.labels import axis_of, check_against
 from .._inputs.numbers import as_data, as_parts
 from .._inputs.options import DesignWarning
@@ -93,20 +93,20 @@ def transform_for(w: Wavelet, dtype: np.dtype) -> Transform:
 def _forward(given: ArrayLike, w: Wavelet, axis: int | str, caller: str) -> list[jax.Array]:
     key = (caller, axis, kind) if type(axis) is int and (kind := dispatch.signature(given)) else None
     if key and (kernel := dispatch.known(w, key)):
-        return kernel(given)
+        return kernel(detached(given))
     check_wavelet(w, caller, decimated=caller == "wavedec")
     data = as_data(given, "data")
     axis, transform = check_data(given, data, w, axis), transform_for(w, data.dtype)
     if kernel := dispatch.prepare(w, [data], axis, False, key if data is given else None):
-        return kernel(data)
-    return _decompose(transform, data, axis=axis)
+        return kernel(detached(data))
+    return _decompose(transform, detached(data), axis=axis)
 
 
 def _inverse(coeffs: Sequence[ArrayLike], w: Wavelet, axis: int, caller: str) -> jax.Array:
     kinds = tuple(map(dispatch.signature, coeffs)) if type(axis) is int and type(coeffs) in (list, tuple) else (None,)
     key = (caller, axis, kinds) if all(kinds) else None
     if key and (kernel := dispatch.known(w, key)):
-        return kernel(*coeffs)
+        return kernel(*map(detached, coeffs))
     check_wavelet(w, caller, decimated=caller == "waverec")
     sizes = w.transform.sizes
     if not isinstance(coeffs, list | tuple) or len(coeffs) != len(sizes):

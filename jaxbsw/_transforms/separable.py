@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from numpy.typing import ArrayLike
 
-from .._algebra.backend import Array, compiled
+from .._algebra.backend import Array, compiled, detached
 from .._inputs.labels import axis_of
 from .._inputs.numbers import as_data, as_parts
 from .._wavelet.transform import Transform
@@ -32,7 +32,7 @@ def wavedecn(data: ArrayLike, wavelets: Sequence[Wavelet], axes: Sequence[int | 
     transforms, places = _check(wavelets, axes, data, array, "wavedecn")
     for w, axis in zip(wavelets, places, strict=True):
         check_data(data, array, w, axis, "axes")
-    return _decompose(transforms, array, axes=places)
+    return _decompose(transforms, detached(array), axes=places)
 
 
 def waverecn(coeffs: Sequence[Any], wavelets: Sequence[Wavelet], axes: Sequence[int] | None = None) -> jax.Array:

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Inexact
 from numpy.typing import ArrayLike
 
-from .._algebra.backend import Array, Scalar, compiled, is_traced, namespace
+from .._algebra.backend import Array, Scalar, compiled, detached, is_traced, namespace
 from .._inputs.numbers import as_data, in_unit, unit_of
 from .._inputs.options import choice
 
@@ -32,7 +32,7 @@ def threshold(data: ArrayLike, value: ArrayLike, mode: Mode = "soft") -> jax.Arr
     limit = in_unit(value, "value", unit_of(data), difference=True)
     if not is_traced(limit) and not np.all(limit >= 0):
         raise ValueError("value must not be negative or NaN: it is compared with magnitudes.")
-    return _threshold(as_data(data, "data"), limit, mode=mode)
+    return _threshold(detached(as_data(data, "data")), limit, mode=mode)
 
 
 def shrink(data: Inexact[Array, "..."], value: Scalar, mode: str) -> Inexact[Array, "..."]:

@@ -8,7 +8,7 @@ from jaxtyping import Inexact
 from numpy.typing import ArrayLike
 
 from .._algebra.arrays import divide, window
-from .._algebra.backend import Array, cast, host_or_traced, namespace
+from .._algebra.backend import Array, cast, detached, host_or_traced, is_traced, namespace
 from .._algebra.loops import sweep
 from .._algebra.shards import shard_by_shard
 from .._algebra.solve import solve_positive
@@ -30,7 +30,7 @@ def orthogonal_projection(data: ArrayLike, w: Wavelet, axis: int | str = -1) -> 
     dtype, axis = jax.dtypes.canonicalize_dtype(array.dtype), check_data(data, array, w, axis)
     if isinstance(array, jax.Array) and not isinstance(array, jax.core.Tracer) and len(array.sharding.device_set) > 1:
         return jax.jit(orthogonal_projection, static_argnames="axis")(array, w, axis=axis)
-    return jnp.asarray(_along(array, w, axis=axis), dtype)
+    return jnp.asarray(_along(detached(array) if is_traced(w) else array, w, axis=axis), dtype)
 
 
 @host_or_traced("axis")
