@@ -8,7 +8,7 @@ import platform
 from pathlib import Path
 
 import jax
-from benchmarks import processes, series, transforms
+from benchmarks import compiled, processes, series, transforms
 from helpers.report import parser
 
 import jaxbsw
@@ -16,6 +16,7 @@ import jaxbsw
 PARTS = {
     "transforms": transforms.decimated,
     "swt": transforms.nondecimated,
+    "compiled": compiled.compiled_calls,
     "first-call": processes.first_calls,
     "gradients": processes.gradients,
     "scale": processes.scaling,
@@ -31,7 +32,7 @@ def main(argv=None):
     device = jax.devices()[0]
     print(
         f"Device: {device.device_kind} ({device.platform}). Host: {platform.machine()}, {os.cpu_count()} cores. "
-        f"JAX {jax.__version__}. Plain calls: {jaxbsw.kernel.describe()}."
+        f"JAX {jax.__version__}. Transforms: {jaxbsw.kernel.describe()}."
     )
     return {name: PARTS[name](args) for name in args.only}
 

@@ -62,7 +62,8 @@ def main():
                 process.wait()
         shared = np.concatenate([np.load(Path(folder, f"{rank}.npy")) for rank in range(PROCESSES)])
     w, batch = problem()
-    alone = jax.jit(lambda data: jaxbsw.wavedec(data, w))(batch)
+    with jaxbsw.kernel.disabled():  # a sharded batch runs on pure JAX, and so rounds as this does
+        alone = jax.jit(lambda data: jaxbsw.wavedec(data, w))(batch)
     difference = abs(shared - np.concatenate(alone, axis=1)).max()
     print(f"{PROCESSES} processes differ from one by at most {difference:.1e}")
     return difference

@@ -105,7 +105,7 @@ def basis(
     for refinement in reversed(found.refinement[: level - 1]):
         functions = refinement @ functions
     # Without padding, and mirrored if the knots decrease.
-    sign, order, restore = np.sign(knots[-1] - knots[0]), w.transform.order, to_host(w).origin.restore
+    sign, order, restore = np.sign(knots[-1] - knots[0]), w.transform.layout.order, to_host(w).origin.restore
     knots = np.unique(sign * knots)
     functions = functions[: len(knots) + order - 2]
     # The point just before each knot shows the jumps of order 1 as upright.

@@ -91,6 +91,7 @@ def test_held_out(run):
 def test_benchmark_checks_its_own_results(run):
     results = run("benchmark")
     names, speeds = results["transforms"]
-    assert {"samples, plain", "coefficients, jit", "PyWavelets bior4.4", "copy"} <= set(names)
+    assert {"samples, plain", "coefficients, pure JAX", "PyWavelets bior4.4", "copy"} <= set(names)
     assert (speeds > 0).all()
+    assert {"swt", "vmap", "scan", "shard_map", "wavedecn", "axis=0"} <= {row[0] for row in results["compiled"]}
     assert results["series"][0][3] == pytest.approx(results["series"][1][3], rel=1e-3)

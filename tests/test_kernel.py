@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -12,9 +13,7 @@ import pytest
 from oracles import assert_all_close, bursts, refinement, uneven
 
 import jaxbsw
-from jaxbsw._algebra.backend import to_host
-from jaxbsw._native import dispatch, library, plans
-from jaxbsw._transforms import one_axis
+from jaxbsw._native import lowering, passes
 
 needs_kernel = pytest.mark.skipif(not jaxbsw.kernel.active(), reason=jaxbsw.kernel.describe())
 
@@ -44,15 +43,11 @@ def assert_same(w, data, axis, rng):
     found = forward(data, w, axis)
     coeffs = [np.where(np.isnan(part), np.nan, rng.normal(size=part.shape)).astype(part.dtype) for part in found]
     found.append(inverse(coeffs, w, axis))
-    assert w in dispatch._cache
     largest_weight = max(float(abs(np.asarray(leaf)).max(initial=1)) for leaf in jax.tree.leaves(w.transform))
     with jaxbsw.kernel.disabled():
         expected = [*forward(data, w, axis), inverse(coeffs, w, axis)]
     for ours, theirs in zip(map(np.asarray, found), map(np.asarray, expected), strict=True):
         assert (ours.shape, ours.dtype) == (theirs.shape, theirs.dtype)
-        if not w.decimated:
-            # There, pure JAX also carries NaN through weights of zero, from the end of one phase to the next.
-            ours = np.where(np.isnan(theirs), np.nan, ours)
         # Rounding grows with the largest term of a sum, which cancellation can hide from the result.
         scale = np.nanmax(abs(theirs), initial=1) * largest_weight
         np.testing.assert_allclose(ours, theirs, rtol=0, atol=200 * np.finfo(ours.dtype).eps * scale)
@@ -91,16 +86,48 @@ def test_custom_and_multiplied_out_levels(x64, rng):
 
 
 @needs_kernel
-def test_plain_calls_get_it_and_traced_ones_do_not(monkeypatch, rng):
-    w, y = jaxbsw.design_for_samples(uneven(30), levels=2), rng.normal(size=30).astype("float32")
-    exported = jax.export.export(jax.jit(lambda y2: [jaxbsw.wavedec(y2, w), jaxbsw.wavedec(y, w)]))(y)
-    assert "custom_call" not in exported.mlir_module()
-    assert_all_close(*exported.call(y), 1e-5)
-    monkeypatch.setattr(one_axis, "_decompose", None)
-    for data in (y, jnp.asarray(y), y.tolist(), jax.device_put(y, jax.devices()[0])):
-        assert not isinstance(jaxbsw.wavedec(data, w)[0], np.ndarray)
-    with jaxbsw.kernel.disabled(), pytest.raises(TypeError, match="not callable"):
-        jaxbsw.wavedec(y, w)
+@pytest.mark.parametrize("decimated", [True, False])
+def test_deep_levels_take_several_passes_and_tiles(monkeypatch, rng, decimated):
+    monkeypatch.setattr(passes, "_TILE_BYTES", 2**14)
+    monkeypatch.setattr(passes, "_CALL", 0)
+    w = jaxbsw.design_for_samples(uneven(2111), levels=6, bandwidth=4, decimated=decimated)
+    data = rng.normal(size=(6, 2111)).astype("float32")
+    assert calls(pair_for(w)[0], data, w) > 1
+    assert_same(w, data, -1, rng)
+
+
+def calls(function, *arguments):
+    return jax.jit(function).lower(*arguments).as_text().count("@jaxbsw_transform")
+
+
+@needs_kernel
+def test_which_programs_get_it(rng):
+    w, y = jaxbsw.design_for_samples(uneven(30), levels=2), jnp.ones((4, 30))
+    mesh = jax.make_mesh((4,), ("series",), axis_types=(jax.sharding.AxisType.Auto,))
+    specs = {"mesh": mesh, "in_specs": (jax.P("series"), jax.P()), "out_specs": jax.P("series")}
+    gradient = jax.grad(lambda y, w: sum((part**2).sum() for part in jaxbsw.wavedec(y, w)), (0, 1))
+    assert calls(jaxbsw.wavedec, y, w) == calls(jax.vmap(jaxbsw.wavedec, (0, None)), y, w) == 1
+    assert calls(jax.shard_map(jaxbsw.wavedec, **specs), y, w) == 1
+    assert calls(gradient, y, w) == calls(jax.vmap(gradient, (0, None)), y, w) == 2
+    assert calls(jaxbsw.wavedec, jax.device_put(y, jax.NamedSharding(mesh, jax.P("series"))), w) == 0
+    compiled = jax.jit(jaxbsw.wavedec)
+    with jaxbsw.kernel.disabled():
+        assert calls(compiled, y, w) == 0
+    assert calls(compiled, y, w) == 1
+
+
+def test_exports_hold_no_custom_call(rng):
+    w, y = jaxbsw.design_for_samples(uneven(30), levels=2), rng.normal(size=(3, 30)).astype("float32")
+    expected, any_batch = jaxbsw.wavedec(y, w), jax.ShapeDtypeStruct(jax.export.symbolic_shape("rows, 30"), "float32")
+    exported = jax.export.export(jax.jit(lambda data: [jaxbsw.wavedec(data, w), jaxbsw.wavedec(y, w)]))(any_batch)
+    assert "jaxbsw_transform" not in exported.mlir_module() + exported.vjp().mlir_module()
+    for found in exported.call(y):
+        assert_all_close(found, expected, 1e-4)
+
+
+def test_a_lowering_context_of_another_kind_gets_pure_jax():
+    assert not lowering.takes_custom_calls(object())
+    assert not lowering.takes_custom_calls(SimpleNamespace(lowering_parameters=SimpleNamespace(for_export=False)))
 
 
 def test_results_stay_with_their_data(rng):
@@ -115,33 +142,6 @@ def test_many_python_threads(rng):
     w, data = jaxbsw.design(uneven(5000), levels=3, update="moments"), rng.normal(size=(8, 32, 5002)).astype("float32")
     with ThreadPoolExecutor(8) as pool:
         assert_all_close(list(pool.map(lambda y: jaxbsw.waverec(jaxbsw.wavedec(y, w), w), data)), data, 1e-4)
-
-
-@needs_kernel
-def test_sizes_are_checked(rng):
-    w = jaxbsw.design_for_samples(uneven(40), levels=2)
-    words, weights = plans.analysis(to_host(w), np.dtype("float32")).finish()
-    data, sizes = np.ones((18, 40), "float32"), tuple(w.transform.sizes)
-    run = jax.jit(lambda words, weights, data, sizes: library.call(words, weights, [data], sizes, 0), static_argnums=3)
-    for arguments in [
-        (words[:-1], weights, data, sizes),
-        (words, weights[:-1], data, sizes),
-        (words, weights, data[:, 1:], sizes),
-        (words, weights, data, sizes[:-1]),
-        (words, weights, data.astype("int32"), sizes),
-    ]:
-        with pytest.raises((RuntimeError, ValueError), match="jaxbsw: the"):
-            jax.block_until_ready(run(*arguments))
-    # A changed word is refused, or stays inside the buffers, which AddressSanitizer watches.
-    refused = 0
-    for place in rng.integers(len(words), size=300):
-        changed = words.copy()
-        changed[place] += rng.choice([-1000, -16, -1, 1, 16, 1000])
-        try:
-            jax.block_until_ready(run(changed, weights, data, sizes))
-        except (RuntimeError, ValueError):
-            refused += 1
-    assert refused > 100
 
 
 def test_it_is_built_where_it_must_be():
@@ -164,4 +164,19 @@ w = jaxbsw.design(np.arange(9.0))
 assert np.allclose(jaxbsw.waverec(jaxbsw.wavedec(np.ones(11), w), w), 1) and not jaxbsw.kernel.active()
 """
     environment = os.environ | {"JAXBSW_KERNEL": "off", "PYTHONPATH": os.path.dirname(jaxbsw.__path__[0])}
+    assert subprocess.run([sys.executable, "-c", script], env=environment).returncode == 0
+
+
+@needs_kernel
+def test_the_first_use_may_be_deep_inside_jax():
+    script = """
+import jax, numpy as np, jaxbsw
+w, mesh = jaxbsw.design(np.arange(9.0)), jax.make_mesh((1,), ("rows",))
+with jax.set_mesh(mesh), jax.debug_nans(True):
+    step = lambda y: jaxbsw.wavedec(y, w)[0]
+    mapped = jax.shard_map(lambda y: jax.lax.map(step, y), in_specs=jax.P("rows"), out_specs=jax.P("rows"))
+    assert np.allclose(jax.jit(mapped)(jax.device_put(np.ones((2, 11)), jax.P("rows"))), 1)
+assert jaxbsw.kernel.active(), jaxbsw.kernel.describe()
+"""
+    environment = os.environ | {"PYTHONPATH": os.path.dirname(jaxbsw.__path__[0])}
     assert subprocess.run([sys.executable, "-c", script], env=environment).returncode == 0

@@ -15,18 +15,19 @@ LEVELS = 5
 ROUNDS = 31
 
 
-def wavelet(size, samples, **options):
+def wavelet(size, samples, levels=LEVELS, **options):
     points = np.cumsum(np.random.default_rng(0).uniform(0.2, 1.8, size if samples else size - 2))
-    return (jaxbsw.design_for_samples if samples else jaxbsw.design)(points, levels=LEVELS, **options)
+    return (jaxbsw.design_for_samples if samples else jaxbsw.design)(points, levels=levels, **options)
 
 
 def ours(size, forward, inverse, **options):
-    """Plain calls, which get the kernel if there is one, and the same under `jit`, which is pure JAX."""
+    """Plain calls, which get the kernel if there is one, and the same in pure JAX."""
     found = {}
     for kind in ("coefficients", "samples"):
         w = wavelet(size, kind == "samples", **options)
-        found[f"{kind}, plain"] = True, *(lambda x, f=f, w=w: f(x, w) for f in (forward, inverse))
-        found[f"{kind}, jit"] = True, *compiled(forward, inverse, w)
+        *_, gradient = functions = compiled(forward, inverse, w)
+        found[f"{kind}, plain"] = True, *(lambda x, f=f, w=w: f(x, w) for f in (forward, inverse)), gradient
+        found[f"{kind}, pure JAX"] = True, *map(jaxbsw.kernel.disabled(), functions)
     return found
 
 

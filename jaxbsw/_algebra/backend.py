@@ -7,7 +7,7 @@ says, and nothing is compiled. Traced knots go through the same functions on ``j
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, TypeAlias, TypeVar, dataclass_transform
+from typing import Any, Generic, TypeAlias, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
@@ -34,6 +34,18 @@ def pytree(cls: type[T]) -> type[T]:
     """Make `cls` a frozen dataclass that JAX can flatten."""
     own_repr = "__repr__" in vars(cls)
     return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False, repr=not own_repr)(cls))
+
+
+@pytree
+class Flat(Generic[T]):
+    """A pytree that is flattened already. Passing one to a compiled function is quicker than passing many nodes."""
+
+    leaves: list[Any]
+    structure: Any = static()
+
+    @property
+    def tree(self) -> T:
+        return jax.tree.unflatten(self.structure, self.leaves)
 
 
 def namespace(*trees: Any) -> Any:

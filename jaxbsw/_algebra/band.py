@@ -8,12 +8,9 @@ import scipy.sparse
 from jax import lax
 from jaxtyping import Float, Inexact, Int, Shaped
 
-from .arrays import deinterleave, interleave, kept, skewed, window
+from .arrays import deinterleave, interleave, skewed, window
 from .backend import Array, namespace, pytree, static
 from .products import shifted_sum
-
-# With more taps than this, copying the even and the odd entries apart is quicker than reading them in strides.
-_STRIDED_TAPS = 6
 
 
 @pytree
@@ -117,7 +114,13 @@ class Band:
 
     def __call__(self, vector: Inexact[Array, "... columns"]) -> Inexact[Array, "... rows"]:
         """The product with vectors that lie along the last axis."""
-        return apply_all([self], vector)[0]
+        if not self.taps:
+            return 0 * window(vector, 0, self.rows)
+        padded = window(vector, self.start, self.stride * self.rows + self.taps - 1)
+        phases = [padded] if self.stride == 1 else deinterleave(padded)
+        places = (divmod(t, self.stride) for t in range(self.taps))
+        terms = (self.values[..., t, :] * window(phases[p], shift, self.rows) for t, (shift, p) in enumerate(places))
+        return sum(terms, start=next(terms))
 
     def transpose(self, rows: int | None = None) -> "Band":
         """The transpose of a band of stride 1. It has `rows` rows: by default as many as this matrix."""
@@ -128,7 +131,7 @@ class Band:
 
     def spread(self, vector: Inexact[Array, "... rows"]) -> Inexact[Array, "... columns"]:
         """The product of the transpose of a band of stride 2 with `vector`, in twice its length."""
-        return interleave(*apply_all([phase.transpose() for phase in self.phases()], vector))
+        return interleave(*(phase.transpose()(vector) for phase in self.phases()))
 
     def row_products(self, other: "Band") -> Float[Array, "... rows"]:
         """The diagonal of ``self @ other.T``."""
@@ -185,26 +188,3 @@ def sum_of_products(lefts: Sequence[Band], rights: Sequence[Band], start: int, s
     lowest = min(b.start for _, b in used)
     terms = [(a.keep(first, last + 1).values, b.keep(lowest, b.stop).values) for a, b in used]
     return Band(shifted_sum(terms, start - stride * first - lowest, first, stride, stop - start), start, stride)
-
-
-def apply_all(bands: Sequence[Band], vector: Inexact[Array, "... columns"]) -> list[Array]:
-    """The products of several bands of one stride with one vector.
-
-    The vector is padded once, and each tap is a plain slice of it: with a pad for each, XLA often stores them all.
-    """
-    stride, used = bands[0].stride, [band for band in bands if band.taps] or bands
-    first = min(band.start for band in used)
-    size = max(band.rows + (band.stop - 1 - first) // stride for band in used)
-    padded = window(vector, first, stride * size)
-    parts = [padded] if stride == 1 else deinterleave(padded)
-    if stride > 1 and sum(band.taps for band in bands) > _STRIDED_TAPS:
-        parts = [kept(part, padded=True) for part in parts]
-
-    def product(band: Band) -> Array:
-        if not band.taps:
-            return 0 * window(vector, 0, band.rows)
-        places = (divmod(band.start - first + t, stride) for t in range(band.taps))
-        terms = (band.values[..., t, :] * window(parts[p], shift, band.rows) for t, (shift, p) in enumerate(places))
-        return sum(terms, start=next(terms))
-
-    return [product(band) for band in bands]

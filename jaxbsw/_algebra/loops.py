@@ -10,6 +10,7 @@ from jax import lax
 
 from .arrays import window
 from .backend import Scalar, namespace, pytree
+from .shards import varying
 
 T = TypeVar("T")
 
@@ -26,7 +27,8 @@ def scan(
     """
     if namespace(carry, xs) is jnp:
         step = jax.checkpoint(step, prevent_cse=False) if recompute else step
-        carry, outputs = lax.scan(step, _varying(carry, xs), xs, reverse=reverse)
+        # Under shard_map, a carry must vary over the devices from the start if anything that it meets does.
+        carry, outputs = lax.scan(step, varying(carry, xs), xs, reverse=reverse)
         # JAX 0.10 cannot transpose a scan with an unused output. A barrier's transpose hands it real zeros.
         return carry, jax.tree.map(lax.optimization_barrier, outputs)
     leaves, structure = jax.tree.flatten(xs)
@@ -40,14 +42,6 @@ def scan(
 
 def stack(trees: list[T]) -> T:
     return jax.tree.map(lambda *leaves: namespace(leaves).stack(leaves), *trees)
-
-
-def _varying(carry: T, xs: Any) -> T:
-    """Under `shard_map`, a carry must vary over the devices from the start if anything that it meets does."""
-    if not jax.sharding.get_abstract_mesh().manual_axes:
-        return carry
-    nothing = sum(jnp.zeros_like(leaf, int, shape=()) for leaf in jax.tree.leaves((carry, xs)))
-    return jax.tree.map(lambda leaf: jnp.where(nothing == 0, leaf, leaf), carry)
 
 
 def repeat_while(condition: Callable[[T], Any], body: Callable[[T], T], state: T) -> T:

@@ -9,7 +9,6 @@ from jaxtyping import Float
 from .._algebra.arrays import divide, root, window
 from .._algebra.backend import Array, namespace, pytree, static
 from .._algebra.band import Band
-from .._algebra.loops import Stacked
 from .._design.construct import Options, construct
 from .._transforms.thresholding import shrink
 from .._variance.propagation import noise_of, variances
@@ -79,11 +78,8 @@ class Basis:
             options = {"bandwidth": 2, "moments": 1, "update": "min_norm", "family": "interpolating"}
         w = design_on(sites, order, levels, decimated=False, **options)
         transform = w.transform
-        deviations = root(
-            xp.stack(
-                [transform.by_knot(part, level) for level, part in enumerate(variances(noise_of(w), w.per_level)[1])]
-            )
-        )
+        _, *details = transform.layout.listed(*variances(noise_of(w), w.per_level))
+        deviations = root(xp.stack(details[::-1]))
         # A short series in a padded batch leaves alone the levels that it would not have by itself.
         level = np.arange(w.levels)[:, None]
         used = (level == 0) | (8 * 2**level <= sites.last + 1)
@@ -104,14 +100,14 @@ class Basis:
 
     def details(self, y: Samples) -> Details:
         """Standardised."""
-        parts = [self.transform.by_knot(part, level) for level, part in enumerate(self.transform.analyse(y)[1])]
+        parts = self.transform.details(y)
         return namespace(parts).stack(parts, axis=-2) * divide(1, self.deviations)
 
     def curve(self, details: Details) -> Samples:
         """What these standardised details contribute to the samples."""
-        xp, scaled = namespace(details, self), details * self.deviations
-        parts = xp.stack([self.transform.by_pair(scaled[..., level, :], level) for level in range(scaled.shape[-2])])
-        return self.transform.synthesise(xp.zeros_like(parts[0]), Stacked(parts))
+        scaled = details * self.deviations
+        levels = [scaled[..., level, :] for level in reversed(range(scaled.shape[-2]))]
+        return self.transform.reconstruct([None, *levels, None])
 
     def risk(self, removed: Array, slopes: Array, weights: Array) -> Array:
         """Stein's unbiased estimate of the squared error, up to a constant that all bases share.

@@ -28,7 +28,7 @@ class Lasso:
         update["balance"] = FIXED_BLOCK * method.balance
         w = design_on(sites, order, level_count(len(sites.positions)), family="bspline", decimated=True, **update)
         self._matrices, self._root_weights = matrices(w), np.sqrt(sites.weights)[:, None]
-        norms = w.transform.to_list(*squared_norms(w), by_pair=True)
+        norms = w.transform.layout.listed(*squared_norms(w))
         self._splits = np.cumsum([len(part) for part in norms])[:-1]
         self._scales = divide(1, root(np.concatenate(norms)))[:, None]
         self._adjoints = [scipy.sparse.vstack([h.T, g.T], "csr") for h, g in zip(*self._matrices[:2], strict=True)]

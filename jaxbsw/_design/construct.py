@@ -20,8 +20,9 @@ from .._lifting.level import Level
 from .._lifting.steps import filters
 from .._splines.grid import Grid, coefficient_grid, doubled, level_grid, margin, pair_counts
 from .._variance.propagation import coarsened, finest_covariance, finest_gram, widened
+from .._wavelet.layout import Layout
 from .._wavelet.stencil import stencils
-from .._wavelet.transform import Transform, finest_frame
+from .._wavelet.transform import Transform
 from .._wavelet.wavelet import Wavelet, spline_order
 from .balance import balanced
 from .moments import constraints, finest_moments
@@ -76,19 +77,19 @@ def construct(
             prefilter, collocation = sampling(sites, last, finest, interpolate, options.width, not options.padded)
     covariance = covariance.holding(xp.where(covariance.neighbours(live) * live > 0, covariance.values, 0))
 
-    knots = len(finest.knots)
-    frame = finest_frame(knots, order, options.levels, options.decimated)
+    layout = Layout(len(finest.knots), order, options.levels, options.decimated)
+    frame = layout.frame
     moments = finest_moments(finest, sites, collocation, covariance, options.moments, options.measure)
-    gram = finest_gram(covariance, collocation, knots + order - 2, frame)
+    gram = finest_gram(covariance, collocation, layout.coefficients, frame)
     follows_noise = options.balance or (options.update == "min_variance" and options.bandwidth > options.moments)
     noise = finest_covariance(covariance, prefilter, frame) if follows_noise else None
     levels = _levels(finest, (window(moments, -frame[0], frame[1]), gram, noise), options, given, valid)
     if valid is not None:
         prefilter, collocation, covariance, live = poison((prefilter, collocation, covariance, live), valid)
 
-    weights = stencils(levels, knots, order, options.family, options.padded, [False] * options.levels)
-    sizes = knots, order, covariance.rows, options.levels, sites is not None
-    transform = Transform(weights, prefilter, collocation, live if options.padded else None, *sizes)
+    weights = stencils(levels, layout, options.family, options.padded, [False] * options.levels)
+    mask = live if options.padded else None
+    transform = Transform(weights, prefilter, collocation, mask, layout, covariance.rows, sites is not None)
     positions = digits.split(finest.knots), None if sites is None else digits.split(sites)
     return Wavelet(
         Origin.at(0), *positions, covariance, levels, transform, options.order, options.family, options.balance

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._algebra.backend import cast, namespace
+from .._algebra.backend import namespace
 from .._algebra.band import Band
 from .._algebra.loops import sweep
 from .._lifting.level import Level
@@ -22,7 +22,10 @@ _ACCURATE, _STEEP = 5e-5, 30.0
 
 def rebalance(w: Wavelet, size: int | None) -> Wavelet:
     """Balance afresh, in blocks of `size` or, for a NumPy wavelet, of the smallest size that does the job."""
-    first, bare = margin(w.transform.order), tuple(dataclasses.replace(level, balance=None) for level in w.per_level)
+    first, bare = (
+        margin(w.transform.layout.order),
+        tuple(dataclasses.replace(level, balance=None) for level in w.per_level),
+    )
     noise, gram = noise_of(w), gram_of(w)
     if namespace(w) is not np:
         assert size is not None
@@ -65,6 +68,6 @@ def finish(w: Wavelet, precision: Any = None) -> Wavelet:
 def round_trip_errors(w: Wavelet, dtype: np.dtype, series: int) -> np.ndarray:
     """What a NumPy wavelet loses of so many series of normal noise, in this precision."""
     with np.errstate(all="ignore"):
-        transform = cast(w.transform, dtype)
+        transform = w.transform
         probe = transform.mask(np.random.default_rng(0).standard_normal((series, w.size)).astype(dtype))
         return np.asarray(transform.reconstruct(transform.decompose(probe)) - probe, float)

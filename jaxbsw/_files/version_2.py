@@ -15,8 +15,9 @@ from .._inputs.positions import Origin
 from .._lifting.level import Level
 from .._splines.grid import coefficient_grid, doubled, level_grid, max_levels, pair_counts
 from .._variance.propagation import coarsened, finest_gram, widened
+from .._wavelet.layout import Layout
 from .._wavelet.stencil import stencils
-from .._wavelet.transform import Transform, finest_frame
+from .._wavelet.transform import Transform
 from .._wavelet.wavelet import Wavelet, knot_offsets, site_offsets, spline_order
 from .archive import checked
 
@@ -98,7 +99,8 @@ def decode(structure: Mapping[str, Any], read: Any) -> Wavelet:
     moments = integer(structure["moments"], "moments", 0, min(MAX_MOMENTS, bandwidth))
     block = integer(structure["balance"], "balance", 0, MAX_BLOCK * decimated)
     finest = coefficient_grid(knots, len(knots) - 1 - (size - length), order)
-    gram = finest_gram(covariance, collocation, coefficients, finest_frame(len(knots), order, count, decimated))
+    layout = Layout(len(knots), order, count, decimated)
+    gram = finest_gram(covariance, collocation, coefficients, layout.frame)
     levels = []
     for i, pairs in enumerate(pair_counts(len(knots), order, count, decimated)):
         filters = {field: band(f"level{i}.{name}", pairs, 2) for name, field in FILTERS.items()}
@@ -120,9 +122,9 @@ def decode(structure: Mapping[str, Any], read: Any) -> Wavelet:
         levels.append(level)
 
     per_level = tuple(levels) if decimated else Stacked(stack(levels))
-    weights = stencils(per_level, len(knots), order, family, padded, [False] * count)
+    weights = stencils(per_level, layout, family, padded, [False] * count)
     live = (np.arange(size) < length).astype(float) if padded else None
-    transform = Transform(weights, prefilter, collocation, live, len(knots), order, size, count, samples)
+    transform = Transform(weights, prefilter, collocation, live, layout, size, samples)
     origin = Origin(checked(read("origin"), "origin", 3), structure["positions"], structure["unit"])
     positions = digits.split(knots), None if sites is None else digits.split(sites)
     w = Wavelet(origin, *positions, covariance, per_level, transform, structure["order"], family, block)

@@ -95,6 +95,8 @@ def as_parts(parts: dict[str, Any]) -> list[Inexact[Array, "..."]]:
 
     They are ready for a compiled function: see `detached`.
     """
+    if all(isinstance(part, jax.Array) and part.dtype in _READY for part in parts.values()):
+        return list(parts.values())  # for short series, the rest would be much of a call's time
     foreign = (part for part in parts.values() if type(part) is not np.ndarray and not isinstance(part, jax.Array))
     unit = next((unit for unit in map(unit_of, foreign) if unit is not None), None)
     return [detached(as_data(part, name, unit)) for name, part in parts.items()]

@@ -1,1 +1,1 @@
-"""An optional copy of the transforms in C++, for plain calls on one CPU. Nothing needs it."""
+"""An optional way to run plans in C++, on a CPU. Nothing needs it."""

@@ -1,28 +1,27 @@
-// Tiles and strips, compiled for each width of vector, and the choice between those at run time.
+// The engine, compiled for each width of vector, and the choice between those at run time.
 #pragma once
 
-#include "strip.h"
-#include "tile.h"
+#include "engine.h"
 
 namespace jaxbsw {
 
 // Instruction sets, narrowest first. The baseline is SSE2 on x86-64 and NEON on ARM.
 enum Instructions { kBaseline, kAvx2, kAvx512 };
 
-template <template <typename, int> class Work, typename T>
-void RunBaseline(const Tile<T>& tile) {
-  Work<T, 16>::Run(tile);
+template <typename T>
+void RunBaseline(const Task<T>& task) {
+  Engine<T, 16>::Run(task);
 }
 
 #if defined(__x86_64__)
-template <template <typename, int> class Work, typename T>
-__attribute__((target("avx2,fma"))) void RunAvx2(const Tile<T>& tile) {
-  Work<T, 32>::Run(tile);
+template <typename T>
+__attribute__((target("avx2,fma"))) void RunAvx2(const Task<T>& task) {
+  Engine<T, 32>::Run(task);
 }
 
-template <template <typename, int> class Work, typename T>
-__attribute__((target("avx512f,avx2,fma"))) void RunAvx512(const Tile<T>& tile) {
-  Work<T, 64>::Run(tile);
+template <typename T>
+__attribute__((target("avx512f,avx2,fma"))) void RunAvx512(const Task<T>& task) {
+  Engine<T, 64>::Run(task);
 }
 #endif
 
@@ -35,13 +34,20 @@ inline int Widest() {
   return kBaseline;
 }
 
-template <template <typename, int> class Work, typename T>
-auto Runner([[maybe_unused]] int wanted) -> void (*)(const Tile<T>&) {
+template <typename T>
+struct Runner {
+  void (*run)(const Task<T>&);
+  Index lanes;
+};
+
+template <typename T>
+Runner<T> RunnerFor([[maybe_unused]] Index wanted) {
 #if defined(__x86_64__)
-  if (std::min(wanted, Widest()) == kAvx512) return RunAvx512<Work, T>;
-  if (std::min(wanted, Widest()) == kAvx2) return RunAvx2<Work, T>;
+  wanted = std::min<Index>(wanted, Widest());
+  if (wanted == kAvx512) return {RunAvx512<T>, Engine<T, 64>::kLanes};
+  if (wanted == kAvx2) return {RunAvx2<T>, Engine<T, 32>::kLanes};
 #endif
-  return RunBaseline<Work, T>;
+  return {RunBaseline<T>, Engine<T, 16>::kLanes};
 }
 
 }  // namespace jaxbsw

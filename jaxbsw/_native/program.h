@@ -1,118 +1,95 @@
-// A transform as a list of passes over arrays, and the checks that keep it inside them. program.py writes it.
+// One pass of a plan, and the checks that it fits its buffers. `encode` in library.py writes it, and _plans/plan.py
+// says what it means.
 #pragma once
 
 #include <cstdint>
-#include <cstdlib>
 #include <vector>
 
 namespace jaxbsw {
 
 using Index = std::int64_t;
 
-// Weights are laid out [block][tap][lane], with this many bytes of lanes, whatever the width of the vectors.
-constexpr Index kBlockBytes = 64;
+constexpr Index kResult = -1, kOnes = -2;
 
-enum Kind { kLoad, kSum, kStore };
-
-struct Tap {
-  Index local, offset;
-  Index run;  // the taps from this one on that read neighbouring positions of one array
+struct Term {
+  Index weights, rows, columns, taps, start, stride, spacing, sign, masks;
 };
 
-// A pass works tile by tile on short local arrays. At position k:
-//   load   local[k] = array[k + offset], or with a `second`, the two take the entries from 2 k + offset on
-//   store  the other way round
-//   sum    local[k] = second[k + offset] + the sum over the taps of weight[k] * tap.local[k + tap.offset]
-// Entries of the array, or rows of the sum, outside low .. high - 1 are zero. `second` is -1 if there is none.
-// Later steps need the result so far `behind` and `beyond` the tile, or `before` and `after` it in whole blocks.
-struct Step {
-  Index kind, local, second, array, offset, low, high, behind, beyond, weights, before, after;
-  std::vector<Tap> taps;
+// A signal has no taps. The `buffer` of an input or an output is its place among those; others have none.
+struct Variable {
+  Index taps, size, buffer = -1;
+  std::vector<Term> terms;
+  Index last_reader = -1;
 };
 
-struct Pass {
-  Index length, tile, margin, locals;
-  std::vector<Step> steps;
+// Each of the `groups` has its own weights, and so many `rows`. The rows are cut into `parts`, and the positions into
+// `tiles`. A task is one part of one tile in one group.
+struct Counts {
+  Index groups, rows, parts, tiles;
 };
 
-// Arrays are numbered: the inputs, the outputs, and then those for scratch.
+// The variables after the inputs are summed in their order.
 struct Program {
-  std::vector<Index> sizes;
-  std::vector<Pass> passes;
+  Index inputs;
+  std::vector<Variable> variables;
 };
-
-inline Index RoundUp(Index count, Index unit) { return (count + unit - 1) / unit * unit; }
 
 class Reader {
  public:
   Reader(const std::int32_t* words, Index count) : next_(words), end_(words + count) {}
 
-  // `sizes` are the lengths of the inputs and the outputs. It returns false if any access would leave a buffer.
-  bool Read(std::vector<Index> sizes, Index inputs, Index weights, Index lanes, Program& program) {
-    const Index given = sizes.size();
-    Require(Take() == inputs && Take() == given);
-    for (Index i = 0; i < given; ++i) Require(Take() == sizes[i]);
-    for (Index i = Take(0, 64); i > 0; --i) sizes.push_back(Take(0, kLargest));
-    program.sizes = std::move(sizes);
-    std::vector<bool> written(program.sizes.size());
-    for (Index i = 0; i < inputs; ++i) written[i] = true;
-    program.passes.resize(Take(1, 256));
-    for (Pass& pass : program.passes) {
-      pass = {Take(1, kLargest), Take(lanes, kLargest), Take(0, kLargest), Take(1, 64), {}};
-      Require(pass.tile % lanes == 0 && pass.margin % lanes == 0);
-      pass.steps.resize(Take(1, 64));
-      for (Step& step : pass.steps) {
-        ReadStep(pass, weights, lanes, step);
-        if (step.kind == kSum) continue;
-        if (!Require(step.array >= 0 && step.array < Index(written.size()))) return false;
-        const Index size = program.sizes[step.array], stride = step.second < 0 ? 1 : 2;
-        Require(step.high <= size && written[step.array] == (step.kind == kLoad));
-        if (step.kind == kStore) Require(step.offset <= 0 && stride * pass.length + step.offset >= size);
-      }
-      if (!ok_) return false;
-      for (const Step& step : pass.steps) {
-        if (step.kind == kStore) written[step.array] = true;
-      }
+  // `entries` has the number of entries in each buffer. It returns false unless each has room for what it holds.
+  bool Read(const std::vector<Index>& entries, Index inputs, Counts counts, Program& program) {
+    Require(counts.groups >= 0 && counts.groups <= kLargest && counts.rows >= 0);
+    Require(counts.parts >= 1 && counts.parts <= kMost && counts.tiles >= 1 && counts.tiles <= kLargest);
+    if (!ok_) return false;
+    auto& variables = program.variables;
+    program.inputs = inputs;
+    variables.resize(inputs + Take(1, end_ - next_));
+    for (Variable& variable : variables) variable.taps = Take(0, kMost), variable.size = Take(1, kLargest);
+    for (Index buffer = 0; buffer < Index(entries.size()); ++buffer) {
+      Variable& variable = variables[buffer < inputs ? buffer : Take(inputs, variables.size() - 1)];
+      const Index rows = !variable.taps ? counts.rows : (buffer < inputs ? 1 : counts.parts) * variable.taps;
+      Index expected = 0;
+      Require(!__builtin_mul_overflow(counts.groups * variable.size, rows, &expected));
+      Require(variable.buffer < 0 && entries[buffer] == expected);
+      variable.buffer = buffer;
     }
-    for (bool done : written) Require(done);
+    for (Index target = inputs; target < Index(variables.size()) && ok_; ++target) {
+      Require(!variables[target].taps || variables[target].buffer >= 0);
+      variables[target].terms.resize(Take(1, end_ - next_));
+      for (Term& term : variables[target].terms) ReadTerm(program, target, term);
+    }
     return ok_ && next_ == end_;
   }
 
  private:
-  static constexpr Index kLargest = INT32_MAX;
+  static constexpr Index kLargest = INT32_MAX, kMost = 1 << 16;
 
-  void ReadStep(const Pass& pass, Index weights, Index lanes, Step& step) {
-    const Index last = pass.locals - 1;
-    step = {Take(kLoad, kStore),
-            Take(0, last),
-            Take(-1, last),
-            Take(),
-            Take(),
-            Take(0, kLargest),
-            Take(0, kLargest),
-            Take(0, pass.margin),
-            Take(0, pass.margin),
-            Take(0, kLargest),
-            0,
-            0,
-            {}};
-    step.before = RoundUp(step.behind, lanes);
-    step.after = RoundUp(step.beyond, lanes);
-    Require(step.low <= step.high && (step.kind != kStore || step.behind + step.beyond == 0));
-    step.taps.resize(Take(0, 4096));
-    for (Tap& tap : step.taps) tap = {Take(0, last), Take(step.before - pass.margin, pass.margin - step.after), 1};
-    for (Index i = Index(step.taps.size()) - 2; i >= 0; --i) {
-      const Tap& next = step.taps[i + 1];
-      if (next.local == step.taps[i].local && next.offset == step.taps[i].offset + 1) step.taps[i].run += next.run;
+  void ReadTerm(Program& program, Index target, Term& term) {
+    term = {Take(kOnes, program.inputs - 1),
+            Take(kResult, target - 1),
+            Take(kResult, target - 1),
+            Take(1, kMost),
+            Take(-kLargest, kLargest),
+            Take(1, 2),
+            Take(1, kLargest),
+            Take(-1, 1),
+            Take(0, 1)};
+    const auto variable = [&](Index number) -> Variable& { return program.variables[number < 0 ? target : number]; };
+    Require((term.weights == kResult) + (term.rows == kResult) + (term.columns == kResult) == 1);
+    Require(!variable(term.rows).taps && !variable(term.columns).taps && (term.stride == 1 || term.spacing == 1));
+    if (term.weights != kOnes) {
+      Require(variable(term.weights).taps == term.taps && variable(term.weights).size == variable(term.rows).size);
     }
-    if (step.kind != kSum) return;
-    Require(step.low == 0 && step.offset >= step.before - pass.margin && step.offset <= pass.margin - step.after);
-    Require(step.weights * lanes + RoundUp(step.high, lanes) * Index(step.taps.size()) <= weights);
+    for (Index factor : {term.rows, term.columns}) {
+      if (factor >= 0) program.variables[factor].last_reader = target;
+    }
   }
 
   bool Require(bool condition) { return ok_ = ok_ && condition; }
 
-  Index Take(Index low = -kLargest, Index high = kLargest) {
+  Index Take(Index low, Index high) {
     if (!Require(next_ < end_ && *next_ >= low && *next_ <= high)) return low;
     return *next_++;
   }

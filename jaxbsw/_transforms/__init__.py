@@ -1,1 +1,1 @@
-"""The public transforms: they check their input, and choose between the kernel and pure JAX."""
+"""The public transforms: they check their input, and compile a wavelet's plans."""

@@ -1,6 +1,5 @@
 """The public transforms along one axis."""
 
-import operator
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -10,11 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._algebra.backend import Array, compiled, detached, is_traced, original_of, settings
+from .._algebra.backend import Array, Flat, compiled, detached, is_traced, original_of, settings
 from .._inputs.labels import axis_of, check_against
 from .._inputs.numbers import as_data, as_parts
 from .._inputs.options import DesignWarning
-from .._native import dispatch
 from .._wavelet.transform import Transform
 from .._wavelet.wavelet import Wavelet, check_wavelet, site_offsets
 
@@ -64,7 +62,7 @@ def check_data(given: Any, data: Array, w: Wavelet, axis: Any, argument: str = "
         if w.transform.takes_samples:
             expected, remedy = (f"one sample for each of its {w.size} sites", "Design it on the x of these samples.")
         else:
-            expected = f"the {w.size} spline coefficients of its {w.transform.knots} knots"
+            expected = f"the {w.size} spline coefficients of its {w.transform.layout.knots} knots"
             remedy = "For values measured at points, make the wavelet with jaxbsw.design_for_samples(x)."
         if w.size in data.shape:
             how = "pass that as axis" if argument == "axis" else "name it in axes, as in axes=(0, 1) for an RGB image"
@@ -91,22 +89,13 @@ def transform_for(w: Wavelet, dtype: np.dtype) -> Transform:
 
 
 def _forward(given: ArrayLike, w: Wavelet, axis: int | str, caller: str) -> list[jax.Array]:
-    key = (caller, axis, kind) if type(axis) is int and (kind := dispatch.signature(given)) else None
-    if key and (kernel := dispatch.known(w, key)):
-        return kernel(detached(given))
     check_wavelet(w, caller, decimated=caller == "wavedec")
     data = as_data(given, "data")
     axis, transform = check_data(given, data, w, axis), transform_for(w, data.dtype)
-    if kernel := dispatch.prepare(w, [data], axis, False, key if data is given else None):
-        return kernel(detached(data))
-    return _decompose(transform, detached(data), axis=axis)
+    return _decompose(transform.flat, detached(data), axis=axis)
 
 
 def _inverse(coeffs: Sequence[ArrayLike], w: Wavelet, axis: int, caller: str) -> jax.Array:
-    kinds = tuple(map(dispatch.signature, coeffs)) if type(axis) is int and type(coeffs) in (list, tuple) else (None,)
-    key = (caller, axis, kinds) if all(kinds) else None
-    if key and (kernel := dispatch.known(w, key)):
-        return kernel(*map(detached, coeffs))
     check_wavelet(w, caller, decimated=caller == "waverec")
     sizes = w.transform.sizes
     if not isinstance(coeffs, list | tuple) or len(coeffs) != len(sizes):
@@ -124,21 +113,16 @@ def _inverse(coeffs: Sequence[ArrayLike], w: Wavelet, axis: int, caller: str) ->
                 f"coeffs[{i}] has shape {part.shape}, but should have {shape}. "
                 "Use the wavelet and the axis that made the coefficients, and keep the coarse ones first."
             )
-    transform, as_given = transform_for(w, parts[0].dtype), all(map(operator.is_, parts, coeffs))
-    if kernel := dispatch.prepare(w, parts, axis, True, key if as_given else None):
-        return kernel(*parts)
-    return _reconstruct(transform, parts, axis=axis)
+    return _reconstruct(transform_for(w, parts[0].dtype).flat, parts, axis=axis)
 
 
-def _decompose_along(transform: Transform, data: Array, axis: int) -> list[jax.Array]:
-    coeffs = transform.matching(data).decompose(jnp.moveaxis(data, axis, -1))
-    return [jnp.moveaxis(part, -1, axis) for part in coeffs]
+def _decompose_along(transform: Flat[Transform], data: Array, axis: int) -> Any:
+    return transform.tree.decompose(data, axis)
 
 
-def _reconstruct_along(transform: Transform, coeffs: list[Array], axis: int) -> jax.Array:
+def _reconstruct_along(transform: Flat[Transform], coeffs: list[Array], axis: int) -> Any:
     dtype = jnp.result_type(*coeffs)
-    parts: list[Array] = [jnp.moveaxis(part.astype(dtype), axis, -1) for part in coeffs]
-    return jnp.moveaxis(transform.matching(parts[0]).reconstruct(parts), -1, axis)
+    return transform.tree.reconstruct([part.astype(dtype) for part in coeffs], axis)
 
 
 _decompose = compiled(_decompose_along, ["axis"])

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from .._algebra.backend import Array, compiled, detached
 from .._inputs.labels import axis_of
 from .._inputs.numbers import as_data, as_parts
+from .._plans.planner import run
 from .._wavelet.transform import Transform
 from .._wavelet.wavelet import Wavelet, check_wavelet
 from .one_axis import check_data, transform_for
@@ -77,28 +78,25 @@ def _check(
 
 
 def _on_each_axis(
-    method: Callable[[Transform, Array], Array], transforms: list[Transform], array: Array, axes: tuple[int, ...]
+    method: Callable[[Transform, Array, int], Array], transforms: list[Transform], array: Array, axes: tuple[int, ...]
 ) -> Array:
     for transform, axis in zip(transforms, axes, strict=True):
-        array = jnp.moveaxis(method(transform, jnp.moveaxis(array, axis, -1)), -1, axis)
+        array = method(transform, array, axis)
     return array
 
 
 def _decompose_along(transforms: list[Transform], data: Array, axes: tuple[int, ...]) -> list[Any]:
-    transforms = [transform.matching(data) for transform in transforms]
     coarse = _on_each_axis(Transform.to_spline, transforms, data, axes)
     coeffs: list[Any] = []
     if any(transform.takes_samples for transform in transforms):
-        taint = sum(transform.taint() for transform in transforms)
+        taint = sum(transform.taint().astype(data.dtype) for transform in transforms)
         fitted = _on_each_axis(Transform.evaluate, transforms, coarse, axes)
         coeffs.append(_on_each_axis(Transform.mask, transforms, data, axes) - fitted + taint)
-    for level in range(transforms[0].levels):
+    for level in range(transforms[0].layout.levels):
         parts = {"": coarse}
         for transform, axis in zip(transforms, axes, strict=True):
             for key in list(parts):
-                low, high = transform.stencils[level].analyse(jnp.moveaxis(parts.pop(key), axis, -1))
-                parts[key + "a"] = jnp.moveaxis(low, -1, axis)
-                parts[key + "d"] = jnp.moveaxis(high, -1, axis)
+                parts[key + "a"], parts[key + "d"] = run(transform.stencils[level].analyse, [parts.pop(key)], axis)
         coarse = parts.pop("a" * len(axes))
         coeffs.append(parts)
     return [coarse, *reversed(coeffs)]
@@ -107,15 +105,12 @@ def _decompose_along(transforms: list[Transform], data: Array, axes: tuple[int, 
 def _reconstruct_along(transforms: list[Transform], coeffs: list[Any], axes: tuple[int, ...]) -> Any:
     dtype = jnp.result_type(*jax.tree.leaves(coeffs))
     coarse, *rest = jax.tree.map(lambda array: array.astype(dtype), coeffs)
-    transforms = [transform.matching(coarse) for transform in transforms]
-    for level in reversed(range(transforms[0].levels)):
+    for level in reversed(range(transforms[0].layout.levels)):
         parts = rest.pop(0) | {"a" * len(axes): coarse}
         for i, axis in reversed(list(enumerate(axes))):
             for key in map("".join, itertools.product("ad", repeat=i)):
-                low, high = (jnp.moveaxis(parts.pop(key + letter), axis, -1) for letter in "ad")
-                stencil = transforms[i].stencils[level]
-                fine = stencil.synthesise(low, high)[..., : stencil.fine]
-                parts[key] = jnp.moveaxis(fine, -1, axis)
+                halves = [parts.pop(key + "a"), parts.pop(key + "d")]
+                (parts[key],) = run(transforms[i].stencils[level].synthesise, halves, axis)
         coarse = parts[""]
     data = _on_each_axis(Transform.evaluate, transforms, coarse, axes)
     return data + _on_each_axis(Transform.mask, transforms, rest[0], axes) if rest else data

@@ -90,7 +90,7 @@ def coefficient_variances(w: Wavelet) -> list[jax.Array]:
 
 @host_or_traced()
 def _coefficient_variances(w: Wavelet) -> list[Any]:
-    parts = w.transform.to_list(*variances(noise_of(w), w.per_level), by_pair=True)
+    parts = w.transform.layout.listed(*variances(noise_of(w), w.per_level))
     parts += [residual_variances(w)] if w.transform.takes_samples else []
     return [namespace(part).maximum(part, 0) for part in parts]
 

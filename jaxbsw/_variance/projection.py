@@ -48,7 +48,7 @@ def _project(w: Wavelet, data: Inexact[Array, "*batch size"]) -> Inexact[Array, 
     transform, gram = w.transform, w.per_level[-1].gram
     products = transform.mask(data) * divide(1, w.covariance.diagonal)
     if transform.collocation:
-        products = transform.collocation.transpose(transform.coefficients)(products)
+        products = transform.collocation.transpose(transform.layout.coefficients)(products)
 
     def restrict(fine: Array, level: Level) -> tuple[Array, None]:
         return level.refinement(fine if level.decimated else doubled(fine)), None
@@ -57,7 +57,7 @@ def _project(w: Wavelet, data: Inexact[Array, "*batch size"]) -> Inexact[Array, 
         fine = level.refinement.spread(coarse)
         return fine if level.decimated else folded(fine) / 2, None
 
-    start, size = transform.frame
+    start, size = transform.layout.frame
     products, _ = sweep(restrict, window(products, -start, size), w.per_level, unroll=True)
     spline, _ = sweep(refine, solve_positive(gram.keep(0, gram.stop), products), w.per_level, reverse=True, unroll=True)
-    return transform.evaluate(window(spline, start, transform.coefficients))
+    return transform.evaluate(window(spline, start, transform.layout.coefficients))

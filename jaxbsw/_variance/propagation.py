@@ -86,7 +86,7 @@ def finest_covariance(covariance: Band, prefilter: Band | None, frame: tuple[int
 
 def noise_of(w: Wavelet) -> Band:
     """The covariance of the finest coefficients."""
-    return finest_covariance(w.covariance, w.transform.prefilter, w.transform.frame)
+    return finest_covariance(w.covariance, w.transform.prefilter, w.transform.layout.frame)
 
 
 def covariances(finest: Band, levels: PerLevel[Level]) -> PerLevel[Band]:
@@ -120,7 +120,7 @@ def variances(finest: Band, levels: PerLevel[Level]) -> tuple[Float[Array, " coa
 
 
 def gram_of(w: Wavelet) -> Band:
-    return finest_gram(w.covariance, w.transform.collocation, w.transform.coefficients, w.transform.frame)
+    return finest_gram(w.covariance, w.transform.collocation, w.transform.layout.coefficients, w.transform.layout.frame)
 
 
 def widened_gram(w: Wavelet) -> Band:

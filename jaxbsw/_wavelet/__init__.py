@@ -1,1 +1,1 @@
-"""A wavelet as data, and what it does to arrays in pure JAX."""
+"""A wavelet as data, and its transforms as plans."""

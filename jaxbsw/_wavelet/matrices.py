@@ -38,9 +38,9 @@ def matrices(w: Wavelet) -> Matrices:
     w = to_host(w)
     identity = scipy.sparse.eye_array(w.size, format="csr")
     out = Matrices([], [], [], [], [], identity, identity.copy())
-    transform = w.transform
+    transform, first = w.transform, margin(w.transform.layout.order)
     for level, stencil in zip(w.per_level, transform.stencils, strict=True):
-        details = slice(margin(transform.order), margin(transform.order) + stencil.to_details.rows)
+        details = slice(first, first + stencil.to_details.rows)
         out.refinement.append(level.refinement.to_sparse(stencil.fine).T.tocsr())
         out.wavelet.append(level.wavelet.to_sparse(stencil.fine)[details].T.tocsr())
         out.dual_refinement.append(level.dual_refinement.to_sparse(stencil.fine).T.tocsr())
@@ -51,7 +51,7 @@ def matrices(w: Wavelet) -> Matrices:
         return out
     return out._replace(
         prefilter=transform.prefilter.to_sparse(w.size),
-        collocation=transform.collocation.to_sparse(transform.coefficients),
+        collocation=transform.collocation.to_sparse(transform.layout.coefficients),
     )
 
 
@@ -67,11 +67,11 @@ def coefficient_positions(w: Wavelet) -> list[np.ndarray]:
 
 def coefficient_offsets(w: Wavelet) -> list[np.ndarray]:
     """`coefficient_positions`, less the origin."""
-    knots, order = knot_offsets(w), w.transform.order
+    knots, order = knot_offsets(w), w.transform.layout.order
     finest = coefficient_grid(knots, len(knots) - 1, order)
     counts, phases_of = pair_counts(len(knots), order, w.levels, w.decimated), None if w.decimated else w.levels
     grids = [level_grid(finest, pairs, 2**i, order + 1, phases_of) for i, pairs in enumerate(counts)]
     inner = range(1 - order // 2, (order + 1) // 2) or range(2)
     coarse = np.mean([grids[-1].knot(2 * j) for j in inner], axis=0)
-    offsets = w.transform.to_list(coarse, tuple(grid.knot(1) for grid in grids), by_pair=True)
+    offsets = w.transform.layout.listed(coarse, tuple(grid.knot(1) for grid in grids))
     return [np.asarray(part) for part in offsets + [site_offsets(w)] * w.transform.takes_samples]

@@ -1,128 +1,127 @@
-"""What a level does to data. This is the hot path: docs/performance.md says why it is spelled this way."""
+"""What a level does to data. This is the one description of it: the rest is derived from its plan."""
 
 import dataclasses
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Inexact
+from jaxtyping import Float
 
-from .._algebra.arrays import interleave, kept, window
+from .._algebra.arrays import window
 from .._algebra.backend import Array, namespace, pytree, static
-from .._algebra.band import Band, apply_all
-from .._algebra.loops import PerLevel, Stacked, each
+from .._algebra.band import Band
+from .._algebra.loops import PerLevel, each
 from .._lifting.level import Level
-from .._splines.grid import coarsen, doubled, folded, margin
-
-
-def mask(values: Inexact[Array, "*batch size"], live: Float[Array, " size"] | None) -> Inexact[Array, "*batch size"]:
-    """Zero for padding, even if it held NaN."""
-    return values if live is None else namespace(values, live).where(live == 0, 0, values)
+from .._plans.planner import Planner, Signal
+from .layout import Layout, Stretch
 
 
 @pytree
 class Stencil:
-    """The weights of a `Level`, rounded and laid out for applying them.
+    """The weights of a `Level` that touch data, cut to its arrays: `fine`, coarse and details.
 
     Analysis finds the details, and adds their `update` to the bare coarse coefficients. Between near-ties those are
-    huge, and the update cancels them again. A *multiplied out* stencil avoids that: it has no `update`, and
-    `to_coarse` is the whole filter, formed in float64. `synthesis` holds the even and the odd rows of H, then those
-    of G, and `adjoint` the same for their duals. `live` masks the two outputs of a padded wavelet.
+    huge, and the update cancels them again. A *multiplied out* stencil avoids that: it has no `update`, and its
+    filters are the whole ones, formed in float64. `live` masks the coarse array and the details of a padded wavelet.
 
     If the last lifting step predicts an untouched fine coefficient from the bare coarse ones, detail k is coefficient
-    ``2 k + removed`` less that row of H, which is quicker than `to_details`.
+    ``2 k + removed`` less that prediction, which is quicker. `to_details` then holds the prediction.
+
+    A non-decimated level keeps its arrays in the order of the knots, where the taps of a filter lie `spacing` apart.
     """
 
     to_coarse: Band
     to_details: Band
     update: Band | None
-    synthesis: tuple[Band, ...]
-    adjoint: tuple[Band, ...]
-    live: tuple[Float[Array, "*levels pairs"], Float[Array, "*levels details"]] | None
+    refinement: Band
+    wavelet: Band
+    live_coarse: Float[Array, "*batch coarse"] | None
+    live_details: Float[Array, "*batch details"] | None
     fine: int = static()
-    decimated: bool = static()
+    spacing: int = static()
     removed: int | None = static()
 
-    @property
-    def prediction(self) -> Band:
-        """The rows of H at the coefficients that are removed."""
-        shift, parity = divmod(self.removed or 0, 2)
-        return self.synthesis[parity].part(shift, self.to_details.rows)
-
-    def dual(self) -> "Stencil":
-        """For a decimated level, the stencil whose synthesis is the adjoint of this analysis."""
-        return dataclasses.replace(self, synthesis=self.adjoint)
-
-    def analyse(
-        self, fine: Inexact[Array, "*batch fine"]
-    ) -> tuple[Inexact[Array, "*batch pairs"], Inexact[Array, "*batch details"]]:
-        fine = fine if self.decimated else doubled(fine)
+    def analyse(self, plan: Planner, fine: Signal) -> tuple[Signal, Signal]:
+        """The coarse coefficients and the details."""
+        bare = plan.product(self.to_coarse, fine, self.spacing)
         if self.removed is None:
-            coarse, details = apply_all([self.to_coarse, self.to_details], fine)
-            coarse = kept(coarse, padded=True) if self.update else coarse
+            details = plan.sum(self.to_details.rows, plan.product(self.to_details, fine, self.spacing))
         else:
-            itself = Band(np.ones((1, self.to_details.rows), self.to_details.values.dtype), self.removed, 2)
-            coarse, details = apply_all([self.to_coarse, itself], fine)
-            coarse = kept(coarse, padded=True)
-            details = details - self.prediction(coarse)
-        details = kept(details)
-        if self.update:
-            coarse = coarse + self.update(details)
-        return self._masked(coarse, details)
+            stored = plan.sum(self.to_coarse.rows, bare)
+            prediction = plan.product(self.to_details, stored, sign=-1)
+            details = plan.sum(self.to_details.rows, plan.entries(fine, self.removed, 2), prediction)
+            bare = plan.entries(stored)
+        coarse = plan.sum(self.to_coarse.rows, bare, plan.spread(self.update, details, self._coarse_spacing))
+        return plan.masked(coarse, self.live_coarse), plan.masked(details, self.live_details)
 
-    def synthesise(
-        self, coarse: Inexact[Array, "*batch pairs"], details: Inexact[Array, "*batch details"]
-    ) -> Inexact[Array, "*batch fine"]:
-        """The fine coefficients, perhaps followed by zeros, so that the next level need not pad a copy."""
-        coarse, details = self._masked(coarse, details)
-        bands = self.synthesis
-        even, odd = (a + b for a, b in zip(apply_all(bands[:2], coarse), apply_all(bands[2:], details), strict=True))
-        return interleave(even, odd) if self.decimated else folded(interleave(even, odd)) / 2
+    def synthesise(self, plan: Planner, coarse: Signal, details: Signal) -> tuple[Signal]:
+        """The fine coefficients."""
+        coarse, details = plan.masked(coarse, self.live_coarse), plan.masked(details, self.live_details)
+        undone = plan.spread(self.update, details, self._coarse_spacing, sign=-1)
+        bare = plan.sum(self.to_coarse.rows, plan.entries(coarse), undone)
+        smooth = plan.spread(self.refinement, bare, self.spacing)
+        return (plan.sum(self.fine, smooth, plan.spread(self.wavelet, details, self.spacing)),)
 
-    def _masked(self, coarse: Array, details: Array) -> tuple[Array, Array]:
-        if self.live is None:
-            return coarse, details
-        return mask(window(coarse, 0, self.to_coarse.rows), self.live[0]), mask(details, self.live[1])
+    @property
+    def _coarse_spacing(self) -> int:
+        return 2 * self.spacing // self.to_coarse.stride
+
+
+class _Filters(NamedTuple):
+    to_coarse: Band
+    to_details: Band
+    wavelet: Band
 
 
 def stencils(
-    levels: PerLevel[Level], knots: int, order: int, family: str, padded: bool, multiplied: Sequence[bool]
-) -> PerLevel[Stencil]:
-    """For these levels on so many `knots`. `multiplied` has an entry for each; stacked ones are all alike."""
+    levels: PerLevel[Level], layout: Layout, family: str, padded: bool, multiplied: Sequence[bool]
+) -> tuple[Stencil, ...]:
+    """`multiplied` has an entry for each level. Balanced levels are always multiplied out."""
+    whole = [flag or level.balance is not None for level, flag in zip(levels, multiplied, strict=True)]
+    if all(whole) and namespace(levels) is not np:
+        filters = list(each(lambda level: _filters(level, True), levels))  # which compiles one loop body
+    else:
+        filters = [_filters(level, flag) for level, flag in zip(levels, whole, strict=True)]
+    predicts = layout.decimated and family != "custom" and layout.order <= 4
+    return tuple(_stencil(level, filters[i], layout, i, whole[i], predicts, padded) for i, level in enumerate(levels))
 
-    def filters(level: Level) -> tuple[Band, Band, Band, tuple[Band, ...], tuple[Band, ...]]:
-        duals = level.dual_refinement, level.dual_wavelet
-        synthesis, adjoint = (
-            tuple(phase.transpose() for band in pair for phase in band.phases())
-            for pair in ((level.refinement, level.wavelet), duals if level.decimated else ())
-        )
-        return *duals, level.columns.transpose(), synthesis, adjoint
 
-    def cut(level: Level, found: tuple, whole: bool, fine: int, first: int, details: int) -> Stencil:
-        """Without the rows of pairs that have no detail. The details begin at pair `first`."""
-        to_coarse, to_details, update, *inverses = found
-        rows = (fine + 1) // 2 + (fine < knots + order - 2) if level.decimated else fine
-        synthesis, adjoint = (
-            tuple(b.part(0, rows, first * (i > 1)) for i, b in enumerate(bands)) for bands in inverses
-        )
-        whole = whole or level.balance is not None
-        return Stencil(
-            to_coarse if whole else level.bare_dual_refinement,
-            to_details.part(first, details),
-            None if whole else update.part(0, update.rows, first),
-            synthesis,
-            adjoint,
-            (level.live_coarse, window(level.live_details, first, details)) if padded else None,
-            fine,
-            level.decimated,
-            None if whole or family == "custom" or order > 4 else first + 1,
-        )
+def _filters(level: Level, whole: bool) -> _Filters:
+    if whole:
+        return _Filters(level.dual_refinement, level.dual_wavelet, level.wavelet)
+    return _Filters(level.bare_dual_refinement, level.bare_dual_wavelet, level.bare_wavelet)
 
-    if isinstance(levels, Stacked):
-        size = levels.items.live_coarse.shape[-1]
-        return Stacked(cut(levels.items, each(filters, levels).items, any(multiplied), size, 0, size))
-    found = map(filters, levels) if namespace(levels) is np else each(filters, levels)
-    counts = [coarsen(knots, i) for i in range(len(levels))]
-    return tuple(
-        cut(level, bands, whole, count + order - 2, margin(order), (count - 1) // 2)
-        for level, bands, whole, count in zip(levels, found, multiplied, counts, strict=True)
+
+def _stencil(
+    level: Level, filters: _Filters, layout: Layout, i: int, whole: bool, predicts: bool, padded: bool
+) -> Stencil:
+    fine, coarse, details = layout.fine(i), layout.coarse(i), layout.details(i)
+    spacing = 1 if layout.decimated else 2**i
+
+    def cut(band: Band, rows: Stretch, columns: Stretch, apart: int = spacing) -> Band:
+        if not layout.decimated:
+            band = Band(layout.by_knot(band.values, i), band.start * apart)
+        return band.part(*rows, columns.first)
+
+    refinement, wavelet = cut(level.refinement, coarse, fine), cut(filters.wavelet, details, fine)
+    if not layout.decimated:  # the inverse is the mean of the two ways to pair the slots
+        refinement, wavelet = (band.holding(band.values / 2) for band in (refinement, wavelet))
+    stencil = Stencil(
+        to_coarse=cut(filters.to_coarse, coarse, fine),
+        to_details=cut(filters.to_details, details, fine),
+        update=None if whole else cut(level.columns, details, coarse, 2 * spacing),
+        refinement=refinement,
+        wavelet=wavelet,
+        live_coarse=window(layout.by_knot(level.live_coarse, i), *coarse) if padded else None,
+        live_details=window(layout.by_knot(level.live_details, i), *details) if padded else None,
+        fine=fine.size,
+        spacing=spacing,
+        removed=None,
     )
+    if whole or not predicts:
+        return stencil
+    # The prediction is the rows of the paper's H at the coefficients that are removed.
+    removed = details.first + 1
+    shift, parity = divmod(removed, 2)
+    prediction = refinement.phases()[parity].transpose().part(shift, details.size)
+    return dataclasses.replace(stencil, to_details=prediction, removed=removed)

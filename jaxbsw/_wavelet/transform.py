@@ -1,20 +1,18 @@
-"""The levels run one after another, on arrays whose last axis is the signal. Nothing is checked here."""
+"""The whole transform as a plan: the prefilter, and the levels one after another. Nothing is checked here."""
 
-import dataclasses
 import functools
+from collections.abc import Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
-from jax.custom_derivatives import SymbolicZero
-from jaxtyping import Float, Inexact, Shaped
+from jaxtyping import Float, Inexact
 
-from .._algebra.arrays import window
-from .._algebra.backend import Array, cast, namespace, pytree, relaxed, static
+from .._algebra.arrays import constant
+from .._algebra.backend import Array, Flat, namespace, pytree, static
 from .._algebra.band import Band
-from .._algebra.loops import PerLevel, Stacked, sweep
-from .._splines.grid import margin, nondecimated_frame
-from .stencil import Stencil, mask
+from .._plans.planner import Planner, Signal, run
+from .layout import Layout
+from .stencil import Stencil
 
 
 @pytree
@@ -22,158 +20,86 @@ class Transform:
     """The part of a wavelet that touches data. Passing only this to a compiled function keeps calls cheap.
 
     `prefilter` takes samples to spline coefficients and `collocation` back; both are `None` where the two are the
-    same. `live` masks the data of a padded wavelet. `order` is that of the finest B-splines, and `size` the length
-    of the data.
+    same. `live` masks the data of a padded wavelet, and `size` is the length of the data.
     """
 
-    stencils: PerLevel[Stencil]
+    stencils: tuple[Stencil, ...]
     prefilter: Band | None
     collocation: Band | None
     live: Float[Array, "*batch size"] | None
-    knots: int = static()
-    order: int = static()
+    layout: Layout = static()
     size: int = static()
-    levels: int = static()
     takes_samples: bool = static()
-
-    @property
-    def decimated(self) -> bool:
-        return not isinstance(self.stencils, Stacked)
-
-    @property
-    def coefficients(self) -> int:
-        return self.knots + self.order - 2
-
-    @property
-    def frame(self) -> tuple[int, int]:
-        """Where the spline coefficients begin in the array that the finest level reads, and its length."""
-        return finest_frame(self.knots, self.order, self.levels, self.decimated)
-
-    @property
-    def finest(self) -> Stencil:
-        """The finest stencil, or all of them stacked: good for dtypes and structure only."""
-        return self.stencils.items if isinstance(self.stencils, Stacked) else self.stencils[0]
 
     @property
     def multiplied(self) -> list[bool]:
         """For each level, whether its stencil is multiplied out."""
-        return [s.update is None for s in (self.stencils if self.decimated else [self.finest] * self.levels)]
+        return [stencil.update is None for stencil in self.stencils]
 
     @functools.cached_property
     def sizes(self) -> list[int]:
         """The lengths of the arrays in the public coefficient list."""
-        if isinstance(self.stencils, Stacked):
-            sizes = [self.knots - 2 + self.order * 2**self.levels] + [self.knots - 2] * self.levels
-        else:
-            sizes = [self.stencils[-1].to_coarse.rows] + [stencil.to_details.rows for stencil in self.stencils[::-1]]
-        return sizes + [self.size] * self.takes_samples
+        layout = self.layout
+        details = [layout.details(level).size for level in reversed(range(layout.levels))]
+        residual = [self.size] if self.takes_samples else []
+        return [layout.coarse(layout.levels - 1).size, *details, *residual]
 
-    def matching(self, data: Array) -> "Transform":
-        """With weights of the precision of `data`."""
-        return cast(self, jnp.finfo(data.dtype).dtype)
+    @functools.cached_property
+    def flat(self) -> "Flat[Transform]":
+        return Flat(*jax.tree.flatten(self))
 
-    def mask(self, data: Inexact[Array, "*batch size"]) -> Inexact[Array, "*batch size"]:
-        return mask(data, self.live)
+    def decompose(self, data: Array, axis: int = -1) -> list[Array]:
+        """The public coefficient list."""
+        return run(self.analysis, [data], axis)
 
-    def to_spline(self, data: Inexact[Array, "*batch size"]) -> Inexact[Array, "*batch coefficients"]:
-        return self.prefilter(self.mask(data)) if self.prefilter else self.mask(data)
+    def reconstruct(self, coeffs: Sequence[Array | None], axis: int = -1) -> Array:
+        """`None` stands for zeros."""
+        return run(self.synthesis, coeffs, axis)[0]
 
-    def evaluate(self, spline: Inexact[Array, "*batch coefficients"]) -> Inexact[Array, "*batch size"]:
-        return self.mask(self.collocation(spline) if self.collocation else spline)
+    def details(self, data: Inexact[Array, "*batch size"]) -> list[Array]:
+        """Only the details, finest first."""
+        return run(lambda plan, signal: self.analysis(plan, signal)[self.layout.levels : 0 : -1], [data])
+
+    def to_spline(self, data: Array, axis: int = -1) -> Array:
+        return run(lambda plan, signal: [self._spline(plan, plan.masked(signal, self.live))], [data], axis)[0]
+
+    def evaluate(self, spline: Array, axis: int = -1) -> Array:
+        return run(lambda plan, signal: [self._samples(plan, signal, None)], [spline], axis)[0]
+
+    def mask(self, data: Array, axis: int = -1) -> Array:
+        """Zero for padding, even if it held NaN."""
+        return run(lambda plan, signal: [plan.masked(signal, self.live)], [data], axis)[0]
 
     def taint(self) -> Any:
         """Zero, or the NaN of bad traced knots: for results that no weight touches."""
-        return 0 * self.finest.to_details.values.ravel()[0]
+        return 0 * constant(self.stencils[0].to_details.values)[0, 0]
 
-    def analyse(self, spline: Inexact[Array, "*batch coefficients"]) -> tuple[Array, PerLevel[Array]]:
-        """The coarsest coefficients and the details of every level, as the stencils give them."""
-        start, size = self.frame
-        return sweep(lambda fine, s: s.analyse(fine), window(spline, -start, size), self.stencils, unroll=True)
+    def analysis(self, plan: Planner, data: Signal) -> list[Signal]:
+        data = plan.masked(data, self.live)
+        coarse = self._spline(plan, data)
+        found = [self._residual(plan, data, coarse)] if self.takes_samples else []
+        for stencil in self.stencils:
+            coarse, details = stencil.analyse(plan, coarse)
+            found.append(details)
+        return [coarse, *reversed(found)]
 
-    def synthesise(self, coarse: Array, details: PerLevel[Array]) -> Inexact[Array, "*batch coefficients"]:
-        def step(coarse: Array, stencil: Stencil, details: Array) -> tuple[Array, None]:
-            return stencil.synthesise(coarse, details), None
+    def synthesis(self, plan: Planner, coarse: Signal, *others: Signal) -> list[Signal]:
+        for stencil, details in zip(reversed(self.stencils), others, strict=False):
+            (coarse,) = stencil.synthesise(plan, coarse, details)
+        return [self._samples(plan, coarse, others[-1] if self.takes_samples else None)]
 
-        fine, _ = sweep(step, coarse, self.stencils, details, reverse=True, unroll=True)
-        return window(fine, self.frame[0], self.coefficients)
+    def _spline(self, plan: Planner, data: Signal) -> Signal:
+        return plan.sum(self.prefilter.rows, plan.product(self.prefilter, data)) if self.prefilter else data
 
-    def decompose(self, data: Inexact[Array, "*batch size"]) -> list[Array]:
-        """The public coefficient list."""
-        spline = self.to_spline(data)
-        coeffs = (_with_quick_gradient if self.decimated and isinstance(spline, jax.Array) else _listed)(self, spline)
-        if not self.takes_samples:
-            return coeffs
-        residual = self.mask(data) - self.evaluate(spline)
-        return [*coeffs, residual if self.prefilter else residual + self.taint()]
-
-    def reconstruct(self, coeffs: list[Array]) -> Inexact[Array, "*batch size"]:
-        data = self.evaluate(self.synthesise(*self.from_list(coeffs[: self.levels + 1])))
-        return data + self.mask(coeffs[-1]) if self.takes_samples else data
-
-    def to_list(self, coarse: Array, details: PerLevel[Array], by_pair: bool = False) -> list[Array]:
-        """Coarse first, and each array in the order of its knots. `by_pair` takes arrays with a `Level`'s rows."""
-        if not self.decimated:
-            coarse = window(transposed(coarse, 2**self.levels), 1, self.sizes[0])
-            return [coarse, *reversed([self.by_knot(part, level) for level, part in enumerate(details)])]
-        parts = zip(reversed(tuple(details)), self.sizes[1:], strict=False)
-        return [window(coarse, 0, self.sizes[0]), *(window(a, margin(self.order) * by_pair, n) for a, n in parts)]
-
-    def from_list(self, coeffs: list[Array]) -> tuple[Array, PerLevel[Array]]:
-        if self.decimated:
-            return coeffs[0], tuple(coeffs[:0:-1])
-        details, size = [self.by_pair(part, level) for level, part in enumerate(coeffs[:0:-1])], self.frame[1]
-        coarse = transposed(window(coeffs[0], -1, size), size // 2**self.levels)
-        return coarse, Stacked(namespace(details).stack(details))
-
-    def by_knot(self, details: Shaped[Array, "*batch pairs"], level: int) -> Shaped[Array, "*batch inner"]:
-        """The details of a non-decimated level (0 is the finest) in the order of the knots that they remove."""
-        return window(transposed(details, 2 ** (level + 1)), self.first_detail(level), self.knots - 2)
-
-    def by_pair(self, details: Shaped[Array, "*batch inner"], level: int) -> Shaped[Array, "*batch pairs"]:
-        size = self.frame[1]
-        return transposed(window(details, -self.first_detail(level), size), size // 2 ** (level + 1))
-
-    def first_detail(self, level: int) -> int:
-        """Where knot 1 stands among the odd slots of a non-decimated level, once its phases are interleaved."""
-        return nondecimated_frame(self.knots, self.order, self.levels)[0] + 1 - 2**level
-
-
-def finest_frame(knots: int, order: int, levels: int, decimated: bool) -> tuple[int, int]:
-    if decimated:
-        return 0, knots + order - 2
-    origin, size = nondecimated_frame(knots, order, levels)
-    return origin - margin(order), size
-
-
-def _listed(transform: Transform, spline: Array) -> list[Array]:
-    return transform.to_list(*transform.analyse(spline))
-
-
-_with_quick_gradient = jax.custom_jvp(_listed)
-
-
-@functools.partial(_with_quick_gradient.defjvp, symbolic_zeros=True)
-@relaxed
-def _tangents(primals: tuple[Any, Any], tangents: tuple[Any, Any]) -> tuple[list[Array], list[Array]]:
-    """The same derivative as JAX would find, spelled as the transpose of the dual synthesis.
-
-    Reverse mode transposes that back, and so runs one stencil a level. JAX's own transpose takes several times as
-    long. Unlike a custom reverse rule, this keeps forward mode.
-    """
-    (transform, spline), (change, direction) = primals, tangents
-    coeffs, terms = _listed(transform, spline), []
-    if not isinstance(direction, SymbolicZero):
-        dual = dataclasses.replace(transform, stencils=tuple(stencil.dual() for stencil in transform.stencils))
-        terms += jax.linear_transpose(lambda parts: dual.synthesise(*dual.from_list(parts)), coeffs)(direction)
-    if not all(isinstance(leaf, SymbolicZero) for leaf in jax.tree.leaves(change)):
-        change = jax.tree.map(
-            lambda d, leaf: jnp.zeros_like(leaf) if isinstance(d, SymbolicZero) else d, change, transform
+    def _residual(self, plan: Planner, data: Signal, spline: Signal) -> Signal:
+        taint = self.taint()
+        collocation = self.collocation or Band(namespace(taint).full((1, self.size), 1 + taint))
+        return plan.masked(
+            plan.sum(self.size, plan.entries(data), plan.product(collocation, spline, sign=-1)), self.live
         )
-        terms.append(jax.jvp(lambda moved: _listed(moved, spline), (transform,), (change,))[1])
-    return coeffs, functools.reduce(lambda a, b: jax.tree.map(jnp.add, a, b), terms)
 
-
-def transposed(array: Array, rows: int) -> Array:
-    """Interleave the `rows` runs that stand end to end on the last axis."""
-    batch, size = array.shape[:-1], array.shape[-1]
-    return array.reshape(*batch, rows, size // rows).swapaxes(-1, -2).reshape(*batch, size)
+    def _samples(self, plan: Planner, spline: Signal, residual: Signal) -> Signal:
+        if self.collocation or residual is not None:
+            values = plan.product(self.collocation, spline) if self.collocation else plan.entries(spline)
+            spline = plan.sum(self.size, values, plan.entries(residual))
+        return plan.masked(spline, self.live)

@@ -79,11 +79,11 @@ class Wavelet:
 
     @property
     def decimated(self) -> bool:
-        return self.transform.decimated
+        return self.transform.layout.decimated
 
     @property
     def levels(self) -> int:
-        return self.transform.levels
+        return self.transform.layout.levels
 
     @property
     def bandwidth(self) -> int:
@@ -99,7 +99,7 @@ class Wavelet:
 
     @property
     def dtype(self) -> np.dtype:
-        return self.transform.finest.to_details.values.dtype
+        return self.transform.stencils[0].to_details.values.dtype
 
     def __repr__(self) -> str:
         names = "family", "order", "size", "levels", "bandwidth", "moments", "decimated", "balance"
@@ -128,7 +128,7 @@ def site_offsets(w: Wavelet) -> Float[Array, "*batch size"]:
 def with_levels(w: Wavelet, levels: PerLevel[Level], multiplied: Sequence[bool] | None = None) -> Wavelet:
     """`w` with other updates or another balance, and the stencils that go with them."""
     old = w.transform
-    new = stencils(levels, old.knots, old.order, w.family, old.live is not None, multiplied or old.multiplied)
+    new = stencils(levels, old.layout, w.family, old.live is not None, multiplied or old.multiplied)
     return dataclasses.replace(w, per_level=levels, transform=dataclasses.replace(old, stencils=new))
 
 

@@ -1,0 +1,112 @@
+"""A plan: a list of banded sums, as plain numbers that can be hashed.
+
+Its variables are numbered. Each is a *signal*, which has a batch and one axis of positions, or *weights*, which have
+the shape ``(taps, rows)`` and serve the whole batch. Signals count as zero beyond their ends.
+"""
+
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+# In a term: the place of the variable that is being summed, and weights that are all 1.
+RESULT, ONES = -1, -2
+
+
+class Term(NamedTuple):
+    """The products ``sign * weights[t, i] * rows[i] * columns[stride * i + start + spacing * t]``.
+
+    One of the three variables is `RESULT`. The term adds up the products of the other two, for each entry of that one:
+
+    - for `rows`, it is a band times a signal;
+    - for `columns`, it is the transposed band times a signal;
+    - for `weights`, it is a gradient, summed over the batch.
+
+    So every derivative of a term is a term again. If the term `masks`, its one tap selects: a weight of 0 gives 0
+    even for NaN, and any other weight counts as 1.
+    """
+
+    weights: int
+    rows: int
+    columns: int
+    taps: int = 1
+    start: int = 0
+    stride: int = 1
+    spacing: int = 1
+    sign: int = 1
+    masks: bool = False
+
+    @staticmethod
+    def copying(signal: int) -> "Term":
+        return Term(ONES, RESULT, signal)
+
+    @property
+    def factors(self) -> list[int]:
+        """The variables that it reads."""
+        return [variable for variable in (self.weights, self.rows, self.columns) if variable >= 0]
+
+    @property
+    def interleaves(self) -> bool:
+        """Whether it gives the even and the odd entries of its result from different taps."""
+        return self.columns == RESULT and self.stride == 2
+
+    def renamed(self, names: dict[int, int]) -> "Term":
+        weights, rows, columns = (names.get(variable, variable) for variable in (self.weights, self.rows, self.columns))
+        return self._replace(weights=weights, rows=rows, columns=columns)
+
+
+class Sum(NamedTuple):
+    target: int
+    terms: tuple[Term, ...]
+
+    @property
+    def factors(self) -> set[int]:
+        return {factor for term in self.terms for factor in term.factors}
+
+
+class Plan(NamedTuple):
+    """Each sum reads `inputs` and the targets of earlier sums. The `outputs` are targets.
+
+    `shapes` has the shape of every variable, without the batch.
+    """
+
+    shapes: tuple[tuple[int, ...], ...]
+    inputs: tuple[int, ...]
+    sums: tuple[Sum, ...]
+    outputs: tuple[int, ...]
+
+    def is_signal(self, variable: int) -> bool:
+        return len(self.shapes[variable]) == 1
+
+    def size(self, variable: int) -> int:
+        """The positions of a signal, or the rows of weights."""
+        return self.shapes[variable][-1]
+
+    def __repr__(self) -> str:
+        return f"Plan({len(self.inputs)} inputs, {len(self.sums)} sums, {len(self.outputs)} outputs)"
+
+
+def trimmed(
+    shapes: Sequence[tuple[int, ...]], known: Iterable[int], sums: Sequence[Sum], outputs: Sequence[int]
+) -> Plan:
+    """The plan that finds `outputs` from variables that are `known`, without the inputs and sums that it can spare."""
+    known = list(known)
+    needed, used = set(outputs), []
+    for step in reversed(_without_copies(shapes, sums, outputs)):
+        if step.target in needed and step.target not in known:
+            used.append(step)
+            needed |= step.factors
+    inputs = tuple(variable for variable in known if variable in needed)
+    return Plan(tuple(shapes), inputs, tuple(reversed(used)), tuple(outputs))
+
+
+def _without_copies(shapes: Sequence[tuple[int, ...]], sums: Sequence[Sum], outputs: Sequence[int]) -> list[Sum]:
+    originals: dict[int, int] = {}
+    found = []
+    for target, terms in sums:
+        terms = tuple(term.renamed(originals) for term in terms)
+        source = terms[0].factors[0]
+        copies = (Term.copying(source),), (Term(ONES, source, RESULT),)
+        if terms in copies and shapes[source] == shapes[target] and target not in outputs:
+            originals[target] = source
+        else:
+            found.append(Sum(target, terms))
+    return found

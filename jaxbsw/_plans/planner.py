@@ -1,0 +1,92 @@
+"""Write a plan, and run it on arrays."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Float
+
+from .._algebra.backend import Array, cast, namespace
+from .._algebra.band import Band
+from .plan import ONES, RESULT, Plan, Sum, Term, trimmed
+from .primitive import bind
+from .pure import evaluate
+
+# The number of a signal in a plan. `None` stands for zeros, and terms that read it are left out.
+Signal: TypeAlias = int | None
+
+
+class Planner:
+    """Collects sums, and the arrays that they read. A band's taps may lie `spacing` columns apart."""
+
+    def __init__(self) -> None:
+        self.shapes: list[tuple[int, ...]] = []
+        self.sums: list[Sum] = []
+        self.arrays: dict[int, Array] = {}
+
+    def given(self, array: Array, shape: tuple[int, ...]) -> int:
+        self.arrays[len(self.shapes)] = array
+        self.shapes.append(shape)
+        return len(self.shapes) - 1
+
+    def sum(self, size: int, *terms: Term | None) -> Signal:
+        """A new signal of this size."""
+        if not any(terms):
+            return None
+        self.sums.append(Sum(len(self.shapes), tuple(term for term in terms if term)))
+        self.shapes.append((size,))
+        return len(self.shapes) - 1
+
+    def entries(self, signal: Signal, start: int = 0, stride: int = 1) -> Term | None:
+        """``signal[start::stride]``."""
+        return None if signal is None else Term(ONES, RESULT, signal, 1, start, stride)
+
+    def product(self, band: Band | None, signal: Signal, spacing: int = 1, sign: int = 1) -> Term | None:
+        """``sign * band @ signal``."""
+        if band is None or signal is None:
+            return None
+        weights = self.given(band.values, band.values.shape)
+        return Term(weights, RESULT, signal, band.taps, band.start, band.stride, spacing, sign)
+
+    def spread(self, band: Band | None, signal: Signal, spacing: int = 1, sign: int = 1) -> Term | None:
+        """``sign * band.T @ signal``."""
+        term = self.product(band, signal, spacing, sign)
+        return term and term._replace(rows=term.columns, columns=RESULT)
+
+    def masked(self, signal: Signal, live: Float[Array, " size"] | None) -> Signal:
+        """Zero for padding, even if it held NaN."""
+        term = None if live is None else self.product(Band.diagonal_of(live), signal)
+        return signal if term is None else self.sum(self.shapes[term.columns][0], term._replace(masks=True))
+
+
+def run(describe: Callable[..., Sequence[Signal]], arrays: Sequence[Array | None], axis: int = -1) -> list[Any]:
+    """Run ``describe(planner, *signals)`` along `axis` of the `arrays`, which have one dtype and one batch.
+
+    The weights are rounded to that dtype. If there is no JAX array among them all, this runs on NumPy.
+    """
+    planner = Planner()
+    signals = [None if array is None else planner.given(array, (array.shape[axis],)) for array in arrays]
+    wanted = describe(planner, *signals)
+    outputs = [signal for signal in wanted if signal is not None and signal not in planner.arrays]
+    plan = trimmed(planner.shapes, planner.arrays, planner.sums, outputs)
+
+    example = next(array for array in arrays if array is not None)
+    real = np.finfo(example.dtype).dtype
+    operands = [planner.arrays[variable] for variable in plan.inputs]
+    operands = [part if plan.is_signal(v) else cast(part, real) for v, part in zip(plan.inputs, operands, strict=True)]
+    results = _results(plan, operands, axis % example.ndim) if outputs else []
+    found = planner.arrays | dict(zip(outputs, results, strict=True))
+    return [None if signal is None else found[signal] for signal in wanted]
+
+
+def _results(plan: Plan, operands: list[Array], axis: int) -> Sequence[Array]:
+    if namespace(operands) is np:
+        return evaluate(plan, operands, axis)
+    arrays = [jnp.asarray(operand) for operand in operands]
+    if not any(map(jnp.iscomplexobj, arrays)):
+        return bind(plan, arrays, axis)
+    real = bind(plan, [array.real for array in arrays], axis)
+    imaginary = bind(plan, [array.imag if jnp.iscomplexobj(array) else array for array in arrays], axis)
+    return list(map(lax.complex, real, imaginary))

@@ -1,0 +1,117 @@
+"""The JAX primitive that runs a plan. Its derivatives bind it again, with other plans.
+
+Its signals have their positions along `axis`. The first `groups` axes of all operands and results, weights included,
+are those of a `vmap` over wavelets. It is lowered as pure JAX.
+`_native/lowering.py` adds the kernel for the CPU.
+"""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+from .._algebra.backend import relaxed
+from .._algebra.shards import WHOLE_SERIES, varying
+from .derivatives import seed, tangent, transpose, twin
+from .plan import Plan
+from .pure import evaluate
+
+banded_sums = Primitive("banded_sums")
+banded_sums.multiple_results = True
+
+
+def bind(plan: Plan, operands: Sequence[jax.Array], axis: int, groups: int = 0) -> list[jax.Array]:
+    """`evaluate` for JAX arrays. They have one real dtype, and the signals one batch."""
+    return banded_sums.bind(*_alike(plan, operands), plan=plan, axis=axis, groups=groups)
+
+
+def _alike(plan: Plan, operands: Sequence[jax.Array]) -> list[jax.Array]:
+    """With one explicit sharding for all signals, and all varying over the same devices of a `shard_map`.
+
+    The primitive then needs no rules for either, and JAX sums the gradients that must be summed.
+    """
+    signals = [operand for variable, operand in zip(plan.inputs, operands, strict=True) if plan.is_signal(variable)]
+    shardings = (jax.typeof(signal).sharding for signal in signals)
+    split = next((sharding for sharding in shardings if any(sharding.spec)), None)
+    found = list(operands)
+    for i, variable in enumerate(plan.inputs):
+        if split is not None and plan.is_signal(variable) and jax.typeof(found[i]).sharding.spec != split.spec:
+            found[i] = jax.reshard(found[i], split)
+    return varying(found)
+
+
+@relaxed
+def in_pure_jax(*operands: jax.Array, plan: Plan, axis: int, groups: int) -> list[Any]:
+    if groups:
+        return jax.vmap(functools.partial(in_pure_jax, plan=plan, axis=axis - 1, groups=groups - 1))(*operands)
+    return evaluate(plan, [jnp.asarray(operand) for operand in operands], axis)
+
+
+def _types(*operands: Any, plan: Plan, axis: int, groups: int) -> list[Any]:
+    signal = next(operand for variable, operand in zip(plan.inputs, operands, strict=True) if plan.is_signal(variable))
+    if signal.sharding.spec[axis]:
+        raise ValueError(WHOLE_SERIES)
+
+    def type_of(output: int) -> Any:
+        if plan.is_signal(output):
+            shape = (*signal.shape[:axis], plan.size(output), *signal.shape[axis + 1 :])
+            return signal.update(shape=shape, weak_type=False)
+        whole = signal.sharding.update(spec=jax.P(*tuple(signal.sharding.spec)[:groups], None, None))
+        return signal.update(shape=(*signal.shape[:groups], *plan.shapes[output]), weak_type=False, sharding=whole)
+
+    return [type_of(output) for output in plan.outputs]
+
+
+def _run(plan: Plan, values: dict[int, Any], **axes: int) -> dict[int, Any]:
+    """The outputs of a derived plan. It has none if nothing moves."""
+    found = bind(plan, [values[variable] for variable in plan.inputs], **axes) if plan.outputs else []
+    return dict(zip(plan.outputs, found, strict=True))
+
+
+def _jvp(primals: Sequence[Any], tangents: Sequence[Any], *, plan: Plan, **axes: int) -> tuple[list[Any], list[Any]]:
+    outputs = banded_sums.bind(*primals, plan=plan, **axes)
+    moving = {v: change for v, change in zip(plan.inputs, tangents, strict=True) if type(change) is not ad.Zero}
+    values = dict(zip(plan.inputs + plan.outputs, [*primals, *outputs], strict=True))
+    values |= {twin(plan, variable): change for variable, change in moving.items()}
+    found = _run(tangent(plan, moving), values, **axes)
+    zeros = (ad.Zero(jax.typeof(output).to_tangent_aval()) for output in outputs)
+    return outputs, [found.get(twin(plan, v), zero) for v, zero in zip(plan.outputs, zeros, strict=True)]
+
+
+def _transpose(cotangents: Sequence[Any], *operands: Any, plan: Plan, **axes: int) -> list[Any]:
+    values = dict(zip(plan.inputs, operands, strict=True))
+    linear = [variable for variable, operand in values.items() if ad.is_undefined_primal(operand)]
+    seeded = {v: part for v, part in zip(plan.outputs, cotangents, strict=True) if type(part) is not ad.Zero}
+    values |= {seed(plan, output): part for output, part in seeded.items()}
+    found = _run(transpose(plan, linear, seeded), values, **axes)
+    return [found.get(twin(plan, variable)) for variable in plan.inputs]
+
+
+def _batch(operands: Sequence[Any], mapped: Sequence[int | None], *, plan: Plan, axis: int, groups: int) -> Any:
+    """A mapped axis joins the batch, or the groups if each entry has weights or a gradient of its own."""
+    inputs = list(zip(plan.inputs, operands, mapped, strict=True))
+    size = next(operand.shape[at] for _, operand, at in inputs if at is not None)
+    own_weights = any(at is not None and not plan.is_signal(variable) for variable, _, at in inputs)
+    grouped = own_weights or not all(map(plan.is_signal, plan.outputs))
+
+    def placed(variable: int, operand: Any, at: int | None) -> Any:
+        if not (grouped or plan.is_signal(variable)):
+            return operand
+        if at is None:
+            operand, at = lax.broadcast(operand, (size,)), 0
+        return jnp.moveaxis(operand, at, groups)
+
+    return bind(plan, [placed(*each) for each in inputs], axis + 1, groups + grouped), [groups] * len(plan.outputs)
+
+
+banded_sums.def_impl(in_pure_jax)
+banded_sums.def_abstract_eval(_types)
+ad.primitive_jvps[banded_sums] = _jvp
+ad.primitive_transposes[banded_sums] = _transpose
+batching.primitive_batchers[banded_sums] = _batch
+mlir.register_lowering(banded_sums, mlir.lower_fun(in_pure_jax))
