@@ -60,6 +60,16 @@ struct Engine : Vectors<T, Bytes> {
       }
       return to;
     }
+    if (const Index low = weights.first + k; row && low >= 0 && low + (taps - 1) * shift + kBlock <= weights.size) {
+      // Most blocks lie far from the ends, and one row has nothing but this to hide the tests behind.
+      const T sign = weights.sign;
+      for (Index t = 0; t < taps; ++t, to += kBlock) {
+        const T* from = row + low + t * (next + shift);
+        Store(to, sign * Load(from));
+        Store(to + kLanes, sign * Load(from + kLanes));
+      }
+      return to;
+    }
     for (Index t = 0; t < taps; ++t, to += kBlock) {
       PackVector(row + t * next, weights.size, weights.first + k + t * shift, weights.sign, to);
       PackVector(row + t * next, weights.size, weights.first + k + t * shift + kLanes, weights.sign, to + kLanes);

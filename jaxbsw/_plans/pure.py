@@ -35,8 +35,14 @@ def evaluate(plan: Plan, operands: Sequence[Array], axis: int) -> list[Array]:
     shifted = {factor for step in plan.sums for term in step.terms if term.taps > 1 for factor in term.factors}
     last_reader = {factor: step for step in plan.sums for factor in step.factors}
     values, outputs = {}, {}
-    for variable, operand in zip(plan.inputs, operands, strict=True):
-        values[variable] = _pad(xp.moveaxis(operand, axis, -1) if plan.is_signal(variable) else operand, read[variable])
+    given = dict(zip(plan.inputs, operands, strict=True))
+    # For one series, a padded copy of the weights would cost more than all the sums.
+    single = all(given[variable].size == plan.size(variable) for variable in filter(plan.is_signal, given))
+    for variable, operand in given.items():
+        if plan.is_signal(variable):
+            values[variable] = _pad(xp.moveaxis(operand, axis, -1), read[variable])
+        else:
+            values[variable] = _Padded(operand, 0) if single else _pad(operand, read[variable])
 
     for step in plan.sums:
         target = step.target
