@@ -5,7 +5,7 @@ import pywt
 from scipy.stats import norm
 
 import jaxbsw
-from jaxbsw._denoising.shrinkage import posterior, sure_threshold
+from jaxbsw._pilot.rules import posterior, sure_threshold
 from jaxbsw._transforms.thresholding import shrink
 
 

@@ -10,8 +10,9 @@ from jaxtyping import Float
 from .._algebra.arrays import window
 from .._algebra.backend import Array, cast, compiled, to_host
 from .._algebra.shards import shard_by_shard
-from .estimators import Method, level_count
-from .smoother import PER_SERIES, Smoothed, Smoother
+from .._pilot.basis import level_count
+from .._pilot.method import Method
+from .pipeline import PER_SERIES, Pipeline, Smoothed
 
 Rows = Float[Array, "#series points"]
 Levels = Float[Array, " series"] | None
@@ -25,7 +26,7 @@ _POINTS_AT_ONCE = 2**14
 def on_host(points: Rows, weights: Rows, values: Rows, levels: Levels, period: Any, method: Method) -> Smoothed:
     """Design once for each distinct grid."""
     if len(points) == len(weights) == 1:
-        return in_chunks(Smoother.of(points[0], weights[0], period, method), values, levels)
+        return in_chunks(Pipeline.of(points[0], weights[0], period, method), values, levels)
     points, weights = (np.broadcast_to(part, values.shape) for part in (points, weights))
     groups: dict[bytes, list[int]] = {}
     for i in range(len(values)):
@@ -55,10 +56,10 @@ def _padded(found: Smoothed, points: int, periodic: bool) -> Smoothed:
     )
 
 
-def in_chunks(smoother: Smoother, values: Rows, levels: Levels) -> Smoothed:
+def in_chunks(pipeline: Pipeline, values: Rows, levels: Levels) -> Smoothed:
     step = max(_POINTS_AT_ONCE // values.shape[1], 1)
     chunks = [slice(first, first + step) for first in range(0, len(values), step)]
-    parts = [smoother(values[rows], None if levels is None else levels[rows]) for rows in chunks]
+    parts = [pipeline(values[rows], None if levels is None else levels[rows]) for rows in chunks]
     return parts[0]._replace(**{name: np.concatenate([getattr(part, name) for part in parts]) for name in PER_SERIES})
 
 
@@ -78,8 +79,8 @@ def _map_over_grids(points: Array, weights: Array, values: Array, levels: Any, p
 
     def rows(period: Any, series: tuple[Array, Array, Array, Levels]) -> Smoothed:
         def one(x: Array, given: Array, y: Array, level: Array | None) -> Smoothed:
-            smoother = Smoother.of(x, *cast((jnp.where(jnp.isnan(y), 0, given), period), x.dtype), method)
-            found = cast(smoother, y.dtype)(y[None], None if level is None else level[None].astype(y.dtype))
+            pipeline = Pipeline.of(x, *cast((jnp.where(jnp.isnan(y), 0, given), period), x.dtype), method)
+            found = cast(pipeline, y.dtype)(y[None], None if level is None else level[None].astype(y.dtype))
             return found._replace(**{name: getattr(found, name)[0] for name in PER_SERIES})
 
         # Traced once, though both platforms below call it.
@@ -100,16 +101,16 @@ def _map_over_grids(points: Array, weights: Array, values: Array, levels: Any, p
     return _over_series(rows, period, (*spread, values, levels), values.ndim - 1)
 
 
-def _apply(smoother: Smoother, values: Array, levels: Any) -> Smoothed:
-    def rows(smoother: Smoother, series: tuple[Array, Any]) -> tuple[Array, ...]:
-        return tuple(smoother(*series)[: len(PER_SERIES)])
+def _apply(pipeline: Pipeline, values: Array, levels: Any) -> Smoothed:
+    def rows(pipeline: Pipeline, series: tuple[Array, Any]) -> tuple[Array, ...]:
+        return tuple(pipeline(*series)[: len(PER_SERIES)])
 
-    smoother, levels = cast((smoother, levels), values.dtype)
-    return Smoothed._make((*_over_series(rows, smoother, (values, levels), values.ndim - 1), *smoother.curve_sites))
+    pipeline, levels = cast((pipeline, levels), values.dtype)
+    return Smoothed._make((*_over_series(rows, pipeline, (values, levels), values.ndim - 1), *pipeline.curve_sites))
 
 
-def _design(x: Array, weights: Array, period: Any, method: Method) -> Smoother:
-    return Smoother.of(x, *cast((weights, period), x.dtype), method)
+def _design(x: Array, weights: Array, period: Any, method: Method) -> Pipeline:
+    return Pipeline.of(x, *cast((weights, period), x.dtype), method)
 
 
 each_grid = compiled(_map_over_grids, ["method"])

@@ -13,12 +13,12 @@ from .._inputs.numbers import unit_of
 from .._inputs.options import check_order, choice, integer
 from .._inputs.positions import Origin, as_positions
 from .._inputs.units import convert
+from .._pilot.method import Method
 from .._transforms.thresholding import MODES, Mode
 from . import batches
 from .denoised import Denoised, result
-from .estimators import Method
-from .series import Batch, point_weights, read_period, read_values, usable_series
-from .smoother import PER_SERIES, Smoothed, Smoother
+from .pipeline import PER_SERIES, Pipeline, Smoothed
+from .reader import Batch, point_weights, read_period, read_values, usable_series
 
 Rule = Literal["bayes", "universal", "sure", "lasso"]
 
@@ -120,7 +120,7 @@ def _on_host(
 class Denoiser:
     """`denoise` with the design for one grid done. It is a pytree, made by `design_denoiser`."""
 
-    _smoother: Smoother
+    _pipeline: Pipeline
     _origin: Origin
     _deviation: Any
     _has_errors: bool = static()
@@ -129,31 +129,31 @@ class Denoiser:
     def __call__(self, y: ArrayLike, axis: int | str = -1, *, sigma: ArrayLike | None = None) -> Denoised:
         """Denoise one series or a batch, also under `jit`, `vmap` and `grad`. Only points of weight 0 may be NaN."""
         values, unit = read_values(y), unit_of(y)
-        batch, method = Batch.of(y, values, axis), self._smoother.method
-        batch.moved(self._smoother.x, "x")
+        batch, method = Batch.of(y, values, axis), self._pipeline.method
+        batch.moved(self._pipeline.x, "x")
         values, traced = batch.moved(values, "y"), is_traced(self, values, sigma)
         own = self if traced or method.rule == "lasso" else to_host(self)
-        smoother, deviation = own._smoother, own._deviation
+        pipeline, deviation = own._pipeline, own._deviation
         if self._unit is not None and unit is not None:
             deviation = deviation * convert(np.ones(()), self._unit, unit, "errors", difference=True)
         levels = _known_levels(batch, sigma, unit, self._has_errors, deviation)
         if traced:
             _require_compilable(method)
-            found = batches.apply_traced(smoother, values, levels)
+            found = batches.apply_traced(pipeline, values, levels)
         else:
-            check_against(y, "y", batch.axis, np.asarray(smoother.x), own._origin, vars(self).get("labels"))
+            check_against(y, "y", batch.axis, np.asarray(pipeline.x), own._origin, vars(self).get("labels"))
             rows = values.reshape(-1, batch.size)
-            if np.isnan(rows[:, smoother.sites.share > 0]).any():
+            if np.isnan(rows[:, pipeline.sites.share > 0]).any():
                 raise ValueError(
                     "y has missing values that this design counts on. Give them weight 0, or call denoise."
                 )
             with np.errstate(all="ignore"):
-                found = batches.in_chunks(smoother, rows, None if levels is None else levels.ravel())
+                found = batches.in_chunks(pipeline, rows, None if levels is None else levels.ravel())
             _check_finite(found)
-        return result(_finished(found, y, deviation), method.orders, batch, smoother.period, own._origin, unit)
+        return result(_finished(found, y, deviation), method.orders, batch, pipeline.period, own._origin, unit)
 
     def __repr__(self) -> str:
-        method = getattr(self._smoother, "method", None)  # JAX fills pytrees with placeholders, and prints them
+        method = getattr(self._pipeline, "method", None)  # JAX fills pytrees with placeholders, and prints them
         return f"Denoiser(orders={method.orders}, rule={method.rule!r})" if method else "Denoiser()"
 
 
@@ -199,7 +199,7 @@ def design_denoiser(
             np.asarray(points if length is None else points % length)[None], np.asarray(given)[None], name, ()
         )
         denoiser = Denoiser(
-            Smoother.of(points, given, length, method), origin, np.asarray(deviation), errors is not None, unit
+            Pipeline.of(points, given, length, method), origin, np.asarray(deviation), errors is not None, unit
         )
         if method.rule != "lasso":
             denoiser = with_original(to_device(cast(denoiser, default_float())), denoiser)

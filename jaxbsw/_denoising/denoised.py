@@ -12,10 +12,10 @@ from .._algebra.shards import shard_by_shard
 from .._inputs.labels import relabel
 from .._inputs.options import integer
 from .._inputs.positions import Origin
-from .curve import deviation, evaluate, locate
-from .series import Batch
-from .sites import folded_into
-from .smoother import Smoothed
+from .._noise.sites import folded_into
+from .._smoothing.cubics import deviation, evaluate, locate
+from .pipeline import Smoothed
+from .reader import Batch
 
 
 @pytree
@@ -88,15 +88,15 @@ class Denoised:
         Dates become POSIX seconds, and the spline takes either. If the series have different points, take one at a
         time.
         """
-        from . import ppoly
+        from . import scipy_spline
 
         if is_traced(self) or self._sites.ndim > 1 or self.values.shape != self._batch.shape:
             raise ValueError("A SciPy spline needs concrete series on one set of points. Denoise the series alone.")
         (sites, pieces), origin = map(np.asarray, to_host((self._sites, self._pieces))), to_host(self._origin)
         count = int(self._last) + 1
-        breaks, powers = ppoly.coefficients(sites[:count], pieces.reshape(-1, *pieces.shape[-2:])[..., :count])
+        breaks, powers = scipy_spline.coefficients(sites[:count], pieces.reshape(-1, *pieces.shape[-2:])[..., :count])
         shaped = np.stack([self._batch.restore(part, part.shape[-1:]) for part in powers])
-        return ppoly.spline(breaks, shaped, self._batch.axis, origin, self._period is not None)
+        return scipy_spline.spline(breaks, shaped, self._batch.axis, origin, self._period is not None)
 
     def _at(self, x: Any, derivative: int | None) -> Any:
         """A derivative, or for `None` the standard deviation."""

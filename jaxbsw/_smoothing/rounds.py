@@ -15,10 +15,10 @@ from .._algebra.arrays import divide, window
 from .._algebra.backend import Array, namespace
 from .._algebra.chain import nearby_sum
 from .._algebra.loops import scan
+from .._noise.level import box_sum, fade
+from .._noise.outliers import trust_in
+from .._noise.sites import Sites
 from .kalman import Evidence, Message, Model, Posterior, evidence, posterior
-from .noise import box_sum, fade
-from .outliers import trust_in
-from .sites import Sites
 
 Members = Float[Array, "series 2 sites"]
 

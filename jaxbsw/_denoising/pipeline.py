@@ -10,14 +10,15 @@ from jaxtyping import Bool, Float, Int
 from .._algebra.arrays import constant, poison
 from .._algebra.backend import Array, namespace, pytree, static
 from .._algebra.band import Band
-from .adaptive import Series, fit
-from .curve import Pieces, evaluate, locate, shape_preserving
-from .estimators import Estimate, Method, Shrinker
-from .lasso import Lasso
-from .noise import Noise, differences, estimate_noise
-from .outliers import OUTLIER_TRUST, first_trust, peaks
-from .pieces import averaged, closed, one_period
-from .sites import Sites, folded_into
+from .._noise.level import Noise, differences, estimate_noise
+from .._noise.outliers import OUTLIER_TRUST, first_trust, peaks
+from .._noise.sites import Sites, folded_into
+from .._pilot.lasso import Lasso
+from .._pilot.method import Estimate, Method
+from .._pilot.shrinker import Shrinker
+from .._smoothing.averaging import averaged, closed, one_period
+from .._smoothing.cubics import Pieces, evaluate, locate, shape_preserving
+from .._smoothing.rounds import Series, fit
 
 # An estimated noise variance may turn out this many times smaller or larger, once the curve is known.
 _RESCALING = 100.0
@@ -43,7 +44,7 @@ PER_SERIES = Smoothed._fields[:-2]
 
 
 @pytree
-class Smoother:
+class Pipeline:
     """All that does not depend on y. The weights of `sites` have been divided by the square of `weight_scale`.
 
     `x` is folded if there is a `period`. `gaps` follow each site, in units of their mean `spacing`.
@@ -63,7 +64,7 @@ class Smoother:
     @staticmethod
     def of(
         x: Float[Array, " points"], weights: Float[Array, " points"], period: Array | None, method: Method
-    ) -> "Smoother":
+    ) -> "Pipeline":
         xp = namespace(x, weights, period)
         valid = xp.all((weights == 0) | ((weights > 0) & xp.isfinite(x) & xp.isfinite(weights)))
         if period is not None:
@@ -78,7 +79,7 @@ class Smoother:
         stencils = differences(sites, 2), differences(sites, 4)
         estimator = Lasso(sites, method) if method.rule == "lasso" else Shrinker.of(sites, method)
         numbers = spacing, xp.asarray(xp.sqrt(scale))
-        return Smoother(x, period, sites, gaps / spacing, *numbers, stencils, estimator, xp.asarray(valid), method)
+        return Pipeline(x, period, sites, gaps / spacing, *numbers, stencils, estimator, xp.asarray(valid), method)
 
     @property
     def curve_sites(self) -> tuple[Float[Array, " sites"], Int[Array, ""]]:

@@ -8,12 +8,13 @@ import scipy.sparse
 from .._algebra.arrays import divide, root
 from .._algebra.backend import Array
 from .._design.balance import FIXED_BLOCK
+from .._noise.sites import Sites
 from .._transforms.thresholding import shrink
 from .._variance.propagation import squared_norms
 from .._wavelet.matrices import matrices
-from .estimators import Estimate, Method, design_on, level_count
-from .shrinkage import universal_threshold
-from .sites import Sites
+from .basis import design_on, level_count
+from .method import Estimate, Method
+from .rules import universal_threshold
 
 _MAX_STEPS = 20_000
 _TOLERANCE = 1e-7

@@ -7,7 +7,7 @@ from jaxtyping import Float
 
 from .._algebra.arrays import root, window
 from .._algebra.backend import Array, namespace
-from .noise import Rows, fade
+from .level import Rows, fade
 from .sites import Sites
 
 Points = Float[Array, "series points"]

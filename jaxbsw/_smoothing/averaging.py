@@ -7,9 +7,9 @@ from jaxtyping import Float
 
 from .._algebra.arrays import divide, root, window
 from .._algebra.backend import Array, namespace
-from .adaptive import Fitted
-from .curve import Pieces
-from .sites import Sites
+from .._noise.sites import Sites
+from .cubics import Pieces
+from .rounds import Fitted
 
 # Below this many mean gaps, the difference of two fitted values has lost too many digits to give derivatives.
 _SHORT = 0.05

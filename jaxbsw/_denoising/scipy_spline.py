@@ -9,7 +9,7 @@ from jaxtyping import Float
 from scipy.interpolate import PPoly
 
 from .._inputs.positions import Origin
-from .curve import Pieces, evaluate, locate
+from .._smoothing.cubics import Pieces, evaluate, locate
 
 
 class Spline(PPoly):

@@ -1,0 +1,1 @@
+"""Denoising by wavelet shrinkage: the pilot of the smoothing spline, and the result of the explicit rules."""

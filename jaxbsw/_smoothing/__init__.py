@@ -1,0 +1,1 @@
+"""The adaptive smoothing spline, and the curve of cubics that it gives."""
