@@ -10,7 +10,7 @@ from scipy.interpolate import PPoly, make_smoothing_spline
 import jaxbsw
 from jaxbsw._algebra import chain
 from jaxbsw._algebra.backend import compiled
-from jaxbsw._denoising import kalman
+from jaxbsw._smoothing import kalman
 
 pytestmark = pytest.mark.usefixtures("quick_compiles")
 

@@ -101,9 +101,7 @@ def _on_host(
     missing, levels = np.isnan(values), None if levels is None else levels.ravel()
     weights = np.where(missing, 0, weights) if missing.any() else weights
     with np.errstate(all="ignore"):  # a basis that overflows on this grid gets no weight in the blend
-        usable = usable_series(
-            np.asarray(points if period is None else points % period), np.asarray(weights), name, shape
-        )
+        usable = usable_series(np.asarray(points), np.asarray(weights), period, name, shape)
         # A series that cannot be used borrows the place of one that can, and is then blanked.
         rows = slice(None) if usable.all() else np.where(usable, np.arange(len(usable)), np.argmax(usable))
         points, weights = (part[rows] if len(part) > 1 else part for part in (points, weights))
@@ -195,9 +193,7 @@ def design_denoiser(
             batches.design_traced(points, given, length, method=method), origin, deviation, errors is not None, unit
         )
     with np.errstate(all="ignore"):
-        usable_series(
-            np.asarray(points if length is None else points % length)[None], np.asarray(given)[None], name, ()
-        )
+        usable_series(np.asarray(points)[None], np.asarray(given)[None], length, name, ())
         denoiser = Denoiser(
             Pipeline.of(points, given, length, method), origin, np.asarray(deviation), errors is not None, unit
         )

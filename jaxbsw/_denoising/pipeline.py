@@ -11,19 +11,25 @@ from .._algebra.arrays import constant, poison
 from .._algebra.backend import Array, namespace, pytree, static
 from .._algebra.band import Band
 from .._noise.level import Noise, differences, estimate_noise
-from .._noise.outliers import OUTLIER_TRUST, first_trust, peaks
-from .._noise.sites import Sites, folded_into
+from .._noise.outliers import OUTLIER_TRUST, first_trust, peaks, running_median
+from .._noise.sites import Sites, phases
 from .._pilot.lasso import Lasso
 from .._pilot.method import Estimate, Method
 from .._pilot.shrinker import Shrinker
 from .._smoothing.averaging import averaged, closed, one_period
 from .._smoothing.cubics import Pieces, evaluate, locate, shape_preserving
-from .._smoothing.rounds import Series, fit
+from .._smoothing.features import with_features
+from .._smoothing.model import Series
+from .._smoothing.rounds import fit
 
 # An estimated noise variance may turn out this many times smaller or larger, once the curve is known.
 _RESCALING = 100.0
 # Differences underrate independent noise by little. More room would let a series of narrow peaks pass for noise.
 _RAISING = 1.2
+# The spline takes noise below this power of rounding, against the range of the data, to be as good as none.
+_AUDIBLE = 0.75
+# Outliers are pulled in to this many times the distance of the others from their median.
+_FARTHEST = 100.0
 
 
 class Smoothed(NamedTuple):
@@ -67,10 +73,10 @@ class Pipeline:
     ) -> "Pipeline":
         xp = namespace(x, weights, period)
         valid = xp.all((weights == 0) | ((weights > 0) & xp.isfinite(x) & xp.isfinite(weights)))
-        if period is not None:
-            x, valid = folded_into(x, constant(xp.where(weights > 0, x, np.inf).min()), period), valid & (period > 0)
+        valid = valid if period is None else valid & (period > 0)
+        x, slack = phases(x, weights > 0, period)
         scale = constant(weights.max())
-        sites = Sites.of(x, weights / scale)
+        sites = Sites.of(x, weights / scale, slack)
         heaviest = constant(sites.weights.max())
         sites, scale = dataclasses.replace(sites, weights=sites.weights / heaviest), scale * heaviest
         valid, sites = valid & (sites.last >= 2), sites if period is None else sites.wrapped(period)
@@ -90,13 +96,7 @@ class Pipeline:
 
     def __call__(self, y: Float[Array, "series points"], sigma: Float[Array, " series"] | None) -> Smoothed:
         xp, sites = namespace(self, y, sigma), self.sites
-        # Without its offset and its unit, y neither loses digits nor overflows when it is squared.
-        counted = xp.where(sites.share > 0, y, y[:, xp.argmax(sites.share)][:, None])
-        low, high = constant((counted.min(-1, keepdims=True), counted.max(-1, keepdims=True)))
-        offset, unit = low / 2 + high / 2, xp.where(high > low, high / 2 - low / 2, 1)
-        y = (counted - offset) / unit
-        centre = (sites.merge(y) * sites.live).sum(-1, keepdims=True) / sites.live.sum()
-        y, offset = y - constant(centre), offset + constant(centre) * unit
+        y, offset, unit = self._standardised(y)
         if sigma is None:
             noise = estimate_noise(y, sites, self.stencils)
         else:
@@ -118,11 +118,26 @@ class Pipeline:
         results = xp.where(xp.isnan(self.x), np.nan, values), outliers, found, correlation, *estimate[1:], stacked
         return Smoothed(*poison(results, self.valid), *self.curve_sites)
 
+    def _standardised(self, y: Array) -> tuple[Array, Array, Array]:
+        """Without its offset and its unit, y neither loses digits nor overflows when it is squared.
+
+        Outliers must not set the two. They are pulled in, to where they are outliers still.
+        """
+        xp, sites = namespace(self, y), self.sites
+        counts = sites.share > 0
+        offset = constant(xp.sort(xp.where(counts, y, np.inf), axis=-1)[:, counts.sum() // 2][:, None])
+        halves = xp.where(counts, y, offset) / 2 - offset / 2
+        largest = abs(constant(halves)).max(-1, keepdims=True)
+        usual = (
+            abs(running_median(constant(halves), sites) * counts).max(-1, keepdims=True) if self.method.robust else 0
+        )
+        unit = xp.where(usual > 0, usual, xp.where(largest > 0, largest, 0.5))
+        return xp.clip(halves, -_FARTHEST * unit, _FARTHEST * unit) / unit, offset, 2 * unit
+
     def _fit(self, y: Array, noise: Noise, estimated: bool) -> tuple[Pieces, Estimate, Array, Array, Array]:
         """The pieces, the pilot, each point's trust, a factor on the noise level, and the noise's correlation."""
         xp, sites, method, eps = namespace(self, y), self.sites, self.method, float(np.finfo(y.dtype).eps)
-        # The spline squares its data, so for it noise below the root of rounding is as good as none.
-        level = xp.maximum(noise.level, eps**0.5)
+        level, profile = xp.maximum(noise.level, eps**_AUDIBLE), noise.profile if estimated else None
         site_weights = sites.weights / noise.profile**2
         weights = site_weights[:, sites.group] * sites.share
         trust, cleaned = None, y
@@ -130,34 +145,40 @@ class Pipeline:
             trust, median = first_trust(y / level, weights, sites)
             cleaned = median * level + xp.minimum(2 * trust, 1) * (y - median * level)
         merged, finest = sites.merge(cleaned), xp.maximum(noise.level, eps)
-        estimate = self.estimator(merged / finest, noise.profile if estimated else None)
-        pilot = estimate.values * finest / level
+        estimate = self.estimator(merged / finest, profile)
+        # From here on, values are in units of `level`.
+        merged, pilot = merged / level, estimate.values * finest / level
 
-        heights = 0 * pilot if method.robust else peaks(merged / level, site_weights, sites)
-        lowest = xp.clip((noise.floor / level) ** 2, 1 / _RESCALING, 1) if estimated else xp.ones_like(level)
+        heights = 0 * pilot if method.robust else peaks(merged, site_weights, sites)
+        lowest = xp.clip((noise.floor / level) ** 2, 1 / _RESCALING, 1)[:, None]
         series = Series(
             y=(y / level - heights[:, sites.group])[:, None],
             weights=weights[:, None],
             trust=None if trust is None else trust[:, None],
             pilot=(pilot - heights)[:, None] * sites.live,
             gaps=self.gaps,
-            scales=(lowest[:, None], (_RESCALING if method.correlated else _RAISING) if estimated else 1.0),
+            scales=(lowest, _RESCALING if method.correlated else _RAISING) if estimated else (1.0, 1.0),
             certainty=2 + noise.replicates[:, None],
             sites=sites,
             correlated=method.correlated,
         )
         fitted = fit(series)
-        pieces = averaged(fitted, self.gaps)
-        if self.period is not None:
-            pieces = closed(pieces, fitted, sites.positions / self.spacing, self.gaps, sites)
-        if method.rule == "bayes":
-            # What was smoothed away beyond the true noise level goes back, so data without noise stays as it is.
-            lost = (merged / level - pieces.value - heights) * (1 - (noise.level / level) ** 2) * sites.live
-            pieces = pieces.with_peaks(heights + lost if sites.source is None else (heights + lost)[:, sites.source])
-        else:
-            pieces = shape_preserving(pieces, pilot if sites.source is None else pilot[:, sites.source], self.gaps)
-        pieces = Pieces(*(part * level for part in pieces))._replace(reach=pieces.reach)
         correlation, scale = ((fitted.shares * part).sum(1) for part in (fitted.state.correlation, fitted.scale))
         # Differences cancel part of correlated noise, so there the likelihood knows the level better.
         rescaling = xp.sqrt(scale) if method.correlated else xp.ones_like(scale)
+        pieces = averaged(fitted, self.gaps)
+        if self.period is not None:
+            pieces = closed(pieces, fitted, sites.positions / self.spacing, self.gaps, sites)
+        if isinstance(self.estimator, Shrinker) and method.rule == "bayes":
+            kept_share = xp.minimum(2 * sites.merge(fitted.state.trust[:, 0]), 1)
+            residual = (fitted.state.values[:, 0] - pieces.value) * kept_share * sites.live
+            features = self.estimator.features(residual, profile)
+            own = site_weights / rescaling**2
+            pieces = with_features(pieces, features, residual, own, self.gaps, sites)
+            # What was smoothed away beyond the true noise level goes back, so data without noise stays as it is.
+            lost = (merged - pieces.value - heights) * (1 - (noise.level / level) ** 2) * sites.live
+            pieces = pieces.with_peaks(sites.repeated(heights + lost))
+        else:
+            pieces = shape_preserving(pieces, sites.repeated(pilot), self.gaps)
+        pieces = Pieces(*(part * level for part in pieces))._replace(reach=pieces.reach)
         return pieces, estimate, fitted.state.trust[:, 0], rescaling, correlation[:, 0]

@@ -14,6 +14,7 @@ from .._inputs.numbers import as_reals, holds_tracers, in_unit, unit_of
 from .._inputs.positions import Origin
 from .._inputs.times import as_times
 from .._inputs.units import convert
+from .._noise.sites import phases
 
 
 @dataclasses.dataclass(frozen=True)
@@ -129,7 +130,9 @@ def point_weights(weights: Any, errors: Any, size: int, unit: Any) -> tuple[Floa
     )
 
 
-def usable_series(x: np.ndarray, weights: np.ndarray, name: str, shape: tuple[int, ...]) -> Bool[np.ndarray, " series"]:
+def usable_series(
+    x: np.ndarray, weights: np.ndarray, period: Any, name: str, shape: tuple[int, ...]
+) -> Bool[np.ndarray, " series"]:
     """Which series have enough points. Both arrays have a row for each or one for all; absent points have weight 0."""
     if not (np.isfinite(weights) & (weights >= 0)).all():
         allowed = "finite and not negative" if name == "weights" else "above zero"
@@ -140,8 +143,11 @@ def usable_series(x: np.ndarray, weights: np.ndarray, name: str, shape: tuple[in
             f"x is missing or not finite at point {np.argwhere(unplaced)[0, 1]}, where y has a value. "
             "Drop that point, or set its y to NaN."
         )
-    ordered = np.sort(np.where(weights > 0, x, np.nan), axis=-1)
-    counts = (np.diff(ordered, axis=-1) > 0).sum(-1) + (weights > 0).any(-1)
+    x, present = np.broadcast_arrays(x, weights > 0)
+    x, slack = phases(x, present, period)
+    ranking = np.argsort(np.where(present, x, np.nan), axis=-1)
+    ordered, slack = (np.take_along_axis(part, ranking, -1) for part in (np.where(present, x, np.nan), slack))
+    counts = (ordered[:, 1:] > (ordered + slack)[:, :-1]).sum(-1) + present.any(-1)
     need = "denoising needs at least 3 distinct x with a value and a positive weight"
     if counts.max() < 3:
         which = "no series has more than" if len(counts) > 1 else "the data has"

@@ -40,10 +40,19 @@ def trust_in(squares: Array) -> Any:
 
 def first_trust(y: Points, weights: Points, sites: Sites) -> tuple[Points, Points]:
     """Before there is a fit: the trust in each point, and the median of its neighbours (Hampel's filter)."""
-    xp = namespace(y, weights, sites)
-    last, rank = (sites.share > 0).sum() - 1, xp.argsort(sites.ranking)
-    places = abs(rank + np.arange(-_HALF_WINDOW, _HALF_WINDOW + 1)[:, None])
-    around = y[:, sites.ranking[xp.clip(last - abs(last - places), 0, last)]]
+    xp, around = namespace(y, weights, sites), _neighbours(y, sites)
     median = xp.sort(around, axis=1)[:, _HALF_WINDOW]
     scatter = xp.sort(abs(around - median[:, None]), axis=1)[:, _HALF_WINDOW]
     return trust_in((y - median) ** 2 * weights / (1 + scatter**2 * weights)), median
+
+
+def running_median(y: Points, sites: Sites) -> Points:
+    return namespace(y, sites).sort(_neighbours(y, sites), axis=1)[:, _HALF_WINDOW]
+
+
+def _neighbours(y: Points, sites: Sites) -> Float[Array, "series window points"]:
+    """In the order of x, mirrored at the ends."""
+    xp = namespace(y, sites)
+    last, rank = (sites.share > 0).sum() - 1, xp.argsort(sites.ranking)
+    places = abs(rank + np.arange(-_HALF_WINDOW, _HALF_WINDOW + 1)[:, None])
+    return y[:, sites.ranking[xp.clip(last - abs(last - places), 0, last)]]

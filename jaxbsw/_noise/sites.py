@@ -3,10 +3,13 @@
 import dataclasses
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
-from .._algebra.arrays import divide, segment_sum
+from .._algebra.arrays import constant, divide, segment_sum
 from .._algebra.backend import Array, Scalar, namespace, pytree
+
+# Positions tie if they differ by so many roundings, but not by more than this share of the mean gap.
+_ROUNDINGS, _MOST_SLACK = 4, 0.1
 
 
 @pytree
@@ -27,14 +30,18 @@ class Sites:
     source: Int[Array, " sites"] | None = None
 
     @staticmethod
-    def of(x: Float[Array, " points"], weights: Float[Array, " points"]) -> "Sites":
-        """Points of weight zero are left out. Traced sites keep the length of `x`, by repeating the last one."""
+    def of(x: Float[Array, " points"], weights: Float[Array, " points"], slack: Float[Array, " points"]) -> "Sites":
+        """Points of weight zero are left out, and one within its `slack` of the one before ties with it.
+
+        Traced sites keep the length of `x`, by repeating the last one.
+        """
         xp = namespace(x, weights)
         counts = weights > 0
         keys = xp.where(counts, x, np.inf)
         ranking = xp.argsort(keys, stable=True)
         ordered = keys[ranking]
-        opens = xp.concatenate([np.array([True]), ordered[1:] > ordered[:-1]]) & (ordered < np.inf)
+        opens = xp.concatenate([np.array([True]), ordered[1:] > (ordered + slack[ranking])[:-1]])
+        opens = opens & (ordered < np.inf)
         last, numbers = xp.asarray(opens.sum() - 1), xp.cumsum(opens) - 1
         size = int(last) + 1 if xp is np else len(x)
         group = xp.where(counts, numbers[xp.argsort(ranking)], 0)
@@ -61,10 +68,29 @@ class Sites:
         """1 for sites and 0 for padding."""
         return (np.arange(len(self.positions)) <= self.last).astype(self.positions.dtype)
 
+    def repeated(self, values: Float[Array, "*batch sites"]) -> Float[Array, "*batch sites"]:
+        """With the copies of periodic sites equal to their sources."""
+        return values if self.source is None else values[..., self.source]
+
     def merge(self, y: Float[Array, "*batch points"]) -> Float[Array, "*batch sites"]:
         """The weighted mean at each site."""
         sums = segment_sum(namespace(y, self).where(self.share > 0, y, 0) * self.share, self.group, len(self.positions))
         return sums if self.source is None else sums[..., self.source] * self.live
+
+
+def phases(
+    x: Float[Array, "*batch points"], counts: Bool[Array, "*batch points"], period: Scalar | None
+) -> tuple[Float[Array, "*batch points"], Float[Array, "*batch points"]]:
+    """`x`, folded if there is a period, and the slack that rounding has left in each point that `counts`."""
+    xp = namespace(x, counts, period)
+    first = constant(xp.where(counts, x, np.inf).min(-1, keepdims=True))
+    sizes = constant(xp.where(counts, abs(x), 0))
+    span = xp.where(counts, x - first, 0).max(-1, keepdims=True)
+    if period is not None:
+        sizes, span = xp.zeros_like(x) + sizes.max(-1, keepdims=True) + period, xp.minimum(span, period)
+    mean_gap = span / xp.maximum(counts.sum(-1, keepdims=True), 1).astype(x.dtype)
+    slack = constant(xp.minimum(_ROUNDINGS * float(np.finfo(x.dtype).eps) * sizes, _MOST_SLACK * mean_gap))
+    return x if period is None else folded_into(x, first - slack, period), slack
 
 
 def folded_into(x: Float[Array, "..."], start: Scalar, period: Scalar) -> Float[Array, "..."]:

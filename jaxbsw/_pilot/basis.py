@@ -10,6 +10,7 @@ from .._algebra.arrays import divide, root, window
 from .._algebra.backend import Array, namespace, pytree
 from .._algebra.band import Band
 from .._design.construct import Options, construct
+from .._noise.level import robust_level
 from .._noise.sites import Sites
 from .._variance.propagation import noise_of, variances
 from .._wavelet.transform import Transform
@@ -73,6 +74,11 @@ class Basis:
             factors.append(window(root(divide(sums[0], sums[1])), 1, size))
         return dataclasses.replace(self, deviations=self.deviations * xp.stack(factors, -2))
 
+    def level_by_level(self, details: Details) -> tuple["Basis", Details]:
+        """For correlated noise, which is louder on the coarser levels: with each level's noise taken from its bulk."""
+        louder = robust_level(abs(details), self.deviations > 0, 1)
+        return dataclasses.replace(self, deviations=self.deviations * louder), details / louder
+
     def details(self, y: Samples) -> Details:
         """Standardised."""
         parts = self.transform.details(y)
@@ -83,6 +89,16 @@ class Basis:
         scaled = details * self.deviations
         levels = [scaled[..., level, :] for level in reversed(range(scaled.shape[-2]))]
         return self.transform.reconstruct([None, *levels, None])
+
+    def leverage(self, slopes: Details, size: int) -> Samples:
+        """Roughly how much each sample's estimate follows that sample, if the details' estimates have these slopes."""
+        slopes = window(slopes * (self.deviations > 0), -1, size)
+        total = 0 * slopes[..., 0, :]
+        for level in reversed(range(slopes.shape[-2])):
+            # A level has half as many details as the next finer one, and spreads each twice as far.
+            total = total + slopes[..., level, :]
+            total = (window(total, -(2**level), size) + 2 * total + window(total, 2**level, size)) / 8
+        return total
 
     def risk(self, removed: Array, slopes: Array, weights: Array) -> Array:
         """Stein's unbiased estimate of the squared error, up to a constant that all bases share.

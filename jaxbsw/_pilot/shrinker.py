@@ -1,26 +1,59 @@
 """Estimate a curve at increasing sites by shrinking its non-decimated transform, in one or several bases."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from .._algebra.arrays import window
+from .._algebra.arrays import divide, window
 from .._algebra.backend import Array, namespace, pytree, static
 from .._noise.sites import Sites
 from .._transforms.thresholding import shrink
 from .basis import Basis, Samples, level_count
 from .method import Estimate, Method
-from .rules import posterior, sure_threshold, universal_threshold
+from .rules import Details, Shrunk, posterior, sure_threshold, universal_threshold
 
 # Each order's weight in a blend falls by a factor e for this much estimated risk, in units of the noise variance.
 _TEMPERATURE = 8.0
-# As a pilot for the spline, the wavelets need only the fine levels, where jumps and peaks show.
-_PILOT_LEVELS = 6
+# Beside the spline, the wavelets need only the levels where jumps and peaks show.
+_PILOT_LEVELS = 8
+
+
+class Features(NamedTuple):
+    """What stands out of a series that is mostly noise, and the variance of that estimate."""
+
+    values: Samples
+    variance: Samples
+
+
+class _Shrinkage(NamedTuple):
+    """A series in each basis, the fit of empirical Bayes to it, each basis's weight, and the blended estimate."""
+
+    bases: list[Basis]
+    details: list[Details]
+    fits: list[Shrunk]
+    blend: Float[Array, "*batch orders"]
+    values: Samples
+
+    def noise_shares(self) -> list[Details]:
+        """Those of a Wiener filter, with the estimate standing in for the signal."""
+        return [1 / (1 + basis.details(self.values) ** 2) for basis in self.bases]
+
+    def curve(self, details: Sequence[Details]) -> Samples:
+        return _blended([basis.curve(part) for basis, part in zip(self.bases, details, strict=True)], self.blend)
+
+
+def _blended(curves: Sequence[Samples], blend: Float[Array, "*batch orders"]) -> Samples:
+    """A basis that has overflowed has no weight, and its NaN must not count."""
+    xp = namespace(curves, blend)
+    return xp.where(blend[..., None] == 0, 0, xp.stack(curves, -2) * blend[..., None]).sum(-2)
 
 
 @pytree
 class Shrinker:
+    """Its series are scaled to noise of variance ``profile ** 2 / weights``. Noise of a known level has no profile."""
+
     bases: tuple[Basis, ...]
     weights: Float[Array, " sites"]
     method: Method = static()
@@ -31,36 +64,46 @@ class Shrinker:
         return Shrinker(tuple(Basis.of(sites, order, int(levels)) for order in method.orders), sites.weights, method)
 
     def __call__(self, y: Samples, profile: Samples | None) -> Estimate:
-        """`y` is scaled to noise of variance ``profile ** 2 / weights``. Noise of a known level has no `profile`."""
+        xp, first = namespace(y, self), self._shrink(y, profile)
+        thresholds = [fit.threshold for fit in first.fits]
+        if self.method.rule == "bayes":
+            noise = [z * share for z, share in zip(first.details, first.noise_shares(), strict=True)]
+        else:
+            own = (self._threshold(z, basis.count) for z, basis in zip(first.details, first.bases, strict=True))
+            thresholds = [value + xp.zeros_like(thresholds[0]) for value in own]
+            noise = [z - shrink(z, at, self.method.shrink) for z, at in zip(first.details, thresholds, strict=True)]
+        used = [at[..., 0] * (basis.deviations.max(-1) > 0) for at, basis in zip(thresholds, first.bases, strict=True)]
+        return Estimate(y - first.curve(noise), window(xp.stack(used, -2), 0, level_count(y.shape[-1])), first.blend)
+
+    def features(self, residual: Samples, profile: Samples | None) -> Features:
+        """The same estimate without the coarse coefficients, which in a residual are noise."""
+        first = self._shrink(residual, profile)
+        signal = [z * (1 - share) for z, share in zip(first.details, first.noise_shares(), strict=True)]
+        size = residual.shape[-1]
+        leverages = [basis.leverage(fit.slope, size) for basis, fit in zip(first.bases, first.fits, strict=True)]
+        return Features(first.curve(signal), divide(_blended(leverages, first.blend), self._weights(profile)))
+
+    def _weights(self, profile: Samples | None) -> Samples:
+        return self.weights if profile is None else self.weights / profile**2
+
+    def _shrink(self, y: Samples, profile: Samples | None) -> _Shrinkage:
         xp = namespace(y, self)
-        bases = [basis.under(profile) for basis in self.bases]
-        weights = self.weights
-        if profile is not None:
-            weights = weights / profile**2
-        details = [basis.details(y) for basis in bases]
-        fits, noises, risks = [], [], []
-        for basis, z in zip(bases, details, strict=True):
-            fits.append(posterior(z, basis.count))
-            noises.append(basis.curve(z * (1 - fits[-1].gain)))
-            risks.append(basis.risk(noises[-1], fits[-1].slope, weights))
+        bases, details, fits, noises, risks = [], [], [], [], []
+        for basis in self.bases:
+            basis = basis.under(profile)
+            z = basis.details(y)
+            if self.method.correlated:
+                basis, z = basis.level_by_level(z)
+            fit = posterior(z, basis.count)
+            bases.append(basis)
+            details.append(z)
+            fits.append(fit)
+            noises.append(basis.curve(z * (1 - fit.gain)))
+            risks.append(basis.risk(noises[-1], fit.slope, self._weights(profile)))
         risk = xp.nan_to_num(xp.stack(risks, -1), nan=np.inf)
         blend = xp.exp((risk.min(-1, keepdims=True) - risk) / _TEMPERATURE)
         blend = blend / blend.sum(-1, keepdims=True)
-
-        def without(curves: list[Array]) -> Array:
-            return y - xp.where(blend[..., None] == 0, 0, xp.stack(curves, -2) * blend[..., None]).sum(-2)
-
-        pilot, noises, thresholds = without(noises), [], []
-        for basis, z, fit in zip(bases, details, fits, strict=True):
-            if self.method.rule == "bayes":
-                # A Wiener filter, with the first estimate standing in for the signal.
-                noise, value = z / (1 + basis.details(pilot) ** 2), fit.threshold
-            else:
-                value = self._threshold(z, basis.count) + xp.zeros_like(fit.threshold)
-                noise = z - shrink(z, value, self.method.shrink)
-            noises.append(basis.curve(noise))
-            thresholds.append(value[..., 0] * (basis.deviations.max(-1) > 0))
-        return Estimate(without(noises), window(xp.stack(thresholds, -2), 0, level_count(y.shape[-1])), blend)
+        return _Shrinkage(bases, details, fits, blend, y - _blended(noises, blend))
 
     def _threshold(self, details: Array, count: Array) -> Any:
         if self.method.rule == "sure":

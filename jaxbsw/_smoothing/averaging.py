@@ -9,6 +9,7 @@ from .._algebra.arrays import divide, root, window
 from .._algebra.backend import Array, namespace
 from .._noise.sites import Sites
 from .cubics import Pieces
+from .model import VAGUENESS
 from .rounds import Fitted
 
 # Below this many mean gaps, the difference of two fitted values has lost too many digits to give derivatives.
@@ -39,7 +40,7 @@ def averaged(fitted: Fitted, gaps: Float[Array, " sites"]) -> Pieces:
     value, unsure = mean(state.level), scale * state.ss
     bend = mean(scale * model.roughness * model.gaps**3 / 192 + (unsure + window(unsure, 1, size)) * model.gaps**2 / 64)
     # However long a gap is, the curve is expected to stay of the size that it has elsewhere.
-    ceiling = model.vague[:, 0] / 25
+    ceiling = 4 * model.vague[:, 0] / VAGUENESS
     return Pieces(
         value=value,
         rise=mean(xp.where(long, chord, rise)),
