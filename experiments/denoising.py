@@ -6,12 +6,13 @@ No method is told the noise. An error is the geometric mean, over fresh grids an
 import numpy as np
 from helpers.peers import PEERS
 from helpers.report import parser, save, subplots, table
-from helpers.signals import ADLIFT, SIGNALS, grid
+from helpers.signals import ADLIFT, SIGNALS, WEAK, grid
 from scipy.signal import lfilter
 
 import jaxbsw
 
 NOISE = 0.3
+ALL = SIGNALS | WEAK
 # For each kind of noise: the data for a clean signal, and the options that it calls for.
 KINDS = {
     "normal": (lambda clean, rng: clean + NOISE * rng.normal(size=len(clean)), {}),
@@ -37,10 +38,10 @@ def measure(signal, points, n, noise, draws):
     """The errors at the points and of the derivative, each with ours first, and the band's coverage."""
     (observe, options), errors, hits = KINDS[noise], [], []
     for seed in range(draws):
-        rng = np.random.default_rng([seed, list(SIGNALS).index(signal)])
+        rng = np.random.default_rng([seed, list(ALL).index(signal)])
         x = grid(points, n, rng)
         at = np.r_[x, np.linspace(0.01, 0.99, 200), np.linspace(0.01, 0.99, 200) + 1e-4]
-        truth = SIGNALS[signal](at)
+        truth = ALL[signal](at)
         y = observe(truth[:n], rng)
         out = jaxbsw.denoise(x, y, **options)
         misses = np.array([fit(at) for fit in (out, *(peer(x, y) for peer in PEERS.values()))]) - truth
@@ -67,6 +68,12 @@ def main(argv=None):
     overall = [np.exp(np.mean([np.log(found[i]) for found in by_signal.values()])) for i in (0, 2)]
     rows = [[name, *found] for name, found in by_signal.items()] + [["all", overall[0], "", overall[1], "", ""]]
     table(f"{n} jittered points, normal noise of {NOISE}, {draws} draws", ["signal", *HEADER], rows)
+    if not args.small:
+        table(
+            "Weak features",
+            ["signal", *HEADER],
+            [[name, *row([name], "jittered", n, "normal", draws)] for name in WEAK],
+        )
     over_adlift = np.exp(np.mean([np.log(by_signal[name][0] / error) for name, error in ADLIFT.items()]))
     print(f"\nOver adlift's best published errors on the first four, which are for 1024 points: {over_adlift:.2f}")
 

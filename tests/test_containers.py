@@ -280,3 +280,53 @@ def test_no_container_is_imported():
     modules = subprocess.run([sys.executable, "-c", script], check=True, capture_output=True, text=True).stdout.split()
     assert "jaxbsw" in modules
     assert not {"pandas", "xarray", "astropy", "pint", "cftime", "matplotlib"} & set(modules)
+
+
+def test_a_denoiser_converts_the_unit_of_weights_as_denoise_does(rng):
+    x, y, weights = np.arange(40.0), rng.normal(size=40) * u.Jy, np.full(40, 1e-4) / u.mJy**2
+    direct, designed = jaxbsw.denoise(x, y, weights, sigma=1), jaxbsw.design_denoiser(x, weights)(y, sigma=1)
+    for found in (direct, designed):
+        np.testing.assert_allclose(found.values, jaxbsw.denoise(x, y.value, sigma=0.1).values, atol=1e-9)
+
+
+def test_values_never_land_under_other_labels(rng):
+    x = np.arange(12.0) ** 1.5
+    series, square = pd.Series(rng.normal(size=12), x), xr.DataArray(rng.normal(size=(12, 12)), dims=("band", "time"))
+    frame, timed = pd.DataFrame(square.values, list("abcdefghijkl"), x), square.assign_coords(time=x)
+    for fit in (lambda y: jaxbsw.denoise(x, y), jaxbsw.design_denoiser(x)):
+        for call, message in [
+            (lambda fit=fit: fit(series[::-1]), "different orders"),
+            (lambda fit=fit: fit(series).like(series[::-1]), "different orders"),
+            (lambda fit=fit: fit(series.to_numpy()).like(series[::-1]), "different orders"),
+            (lambda fit=fit: fit(frame).like(frame[::-1]), "different orders"),
+            (lambda fit=fit: fit(frame).like(frame.T), "Transpose"),
+            (lambda fit=fit: fit(square).like(square.T), "Transpose"),
+            (lambda fit=fit: fit(timed.T), "labels of axis 0"),
+        ]:
+            with pytest.raises(ValueError, match=message):
+                call()
+        assert fit(frame).like(frame).columns.equals(frame.columns)
+
+
+def test_a_sorted_table_keeps_its_row_numbers(rng):
+    table = pd.DataFrame({"x": rng.permutation(30), "y": rng.normal(size=30)}).sort_values("x")
+    w = jaxbsw.design_for_samples(table.x, 2)
+    for wavelet in (w, jaxbsw.learn(w, steps=1).wavelet):
+        np.testing.assert_array_equal(jaxbsw.wavedec(table.y, wavelet)[0], jaxbsw.wavedec(table.y.values, wavelet)[0])
+        with pytest.raises(ValueError, match="different orders"):
+            jaxbsw.wavedec(table.y[::-1], wavelet)
+    assert jaxbsw.denoise(table.x, table.y).like(table.y).index.equals(table.index)
+
+
+@pytest.mark.parametrize("form", [lambda x: pd.array(x, "Int64"), lambda x: pd.Series(x, dtype="Int64"), list])
+def test_a_missing_stamp_rounds_no_other(rng, form):
+    steps, y = np.cumsum(rng.integers(1, 9, 20)), np.r_[np.nan, rng.normal(size=19)]
+    found = jaxbsw.denoise(form([None, *(1_700_000_000_123_456_789 + steps[1:]).tolist()]), y)
+    np.testing.assert_allclose(found.values[1:], jaxbsw.denoise(steps[1:], y[1:]).values, atol=1e-9)
+
+
+def test_times_keep_their_order_across_a_leap_second():
+    times = Time("2017-01-01T00:00:33", scale="tai") + np.arange(0, 8, 0.25) * u.s
+    sites = jaxbsw.design_for_samples(times, 2).sites
+    assert (np.diff(sites) > 0).all()
+    np.testing.assert_allclose(sites[[0, -1]], times[[0, -1]].utc.datetime64.astype(np.int64) / 1e9, rtol=0, atol=1e-5)

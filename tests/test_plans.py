@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from oracles import assert_all_close
 
 import jaxbsw
 from jaxbsw._native import library
@@ -69,7 +70,9 @@ def dense(plan, values):
 
 
 def on_numpy(plan, operands):
-    return evaluate(plan, operands, 1)
+    spellings = [evaluate(plan, operands, 1, on_cpu) for on_cpu in (False, True)]
+    assert_all_close(*spellings, 1e-12)
+    return spellings[0]
 
 
 def in_pure_jax(plan, operands):

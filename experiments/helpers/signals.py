@@ -56,6 +56,28 @@ def walk(u):
 
 SIGNALS = {f.__name__: f for f in (blocks, bumps, doppler, heavisine, trend, sine, cusp, sawtooth, waves, walk)}
 
+# The shapes of features, against the distance from their place in widths.
+FEATURES = {
+    "narrow lines": lambda d: np.exp(-(d**2) / 2),
+    "shallow dips": lambda d: -1.0 * (abs(d) < 2),
+    "flares": lambda d: (d > 0) * np.exp(-abs(d) / 2),
+    "wave packets": lambda d: np.exp(-((d / 3) ** 2) / 2) * np.sin(1.5 * d),
+}
+
+
+def features(shape, x, height, width, count, rng):
+    """So many of one shape, each somewhere in its own share of the range of x."""
+    places = x[0] + (np.arange(count) + rng.uniform(0.2, 0.8, count)) * np.ptp(x) / count
+    return height * FEATURES[shape]((x[:, None] - places) / width).sum(1)
+
+
+def weak(shape):
+    """Eight features, two gaps wide among 1024 points, and four times as high as noise of 0.3."""
+    return lambda u: 1.2 * FEATURES[shape]((u[:, None] - (np.arange(8) + 0.4) / 8) * 512).sum(1)
+
+
+WEAK = {shape: weak(shape) for shape in FEATURES}
+
 
 def grid(kind, n, rng):
     """n increasing points from 0 to 1."""

@@ -1,24 +1,24 @@
 """The public ways to denoise."""
 
-import math
+import dataclasses
 from collections.abc import Sequence
 from typing import Any, Literal
 
 import numpy as np
+from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from .._algebra.backend import Array, cast, default_float, is_traced, pytree, static, to_device, to_host, with_original
-from .._inputs.labels import check_against, check_alignment, labels_of
-from .._inputs.numbers import unit_of
-from .._inputs.options import check_order, choice, integer
-from .._inputs.positions import Origin, as_positions
+from .._algebra.backend import Array, cast, default_float, is_traced, pytree, to_device, to_host, with_original
+from .._inputs.labels import check_alignment
+from .._inputs.numbers import holds_tracers
 from .._inputs.units import convert
 from .._pilot.method import Method
-from .._transforms.thresholding import MODES, Mode
+from .._transforms.thresholding import Mode
 from . import batches
 from .denoised import Denoised, result
+from .options import check_method
 from .pipeline import PER_SERIES, Pipeline, Smoothed
-from .reader import Batch, point_weights, read_period, read_values, usable_series
+from .reader import Frame, for_each_point, read_points, read_values, usable_series
 
 Rule = Literal["bayes", "universal", "sure", "lasso"]
 
@@ -75,22 +75,24 @@ def denoise(
         >>> print(f"{out.sigma:.1f} {out(0.25):.1f} {out(0.75):.1f}")
         0.1 -1.0 1.0
     """
-    method = _check_method(order, rule, shrink, threshold, robust, correlated, period, balance)
-    (points, origin), values, unit = as_positions(x, "x", centre=True), read_values(y), unit_of(y)
-    batch, length = Batch.of(y, values, axis), read_period(period, origin)
-    check_alignment(batch.axis, values.ndim, x=x, y=y, weights=weights, errors=errors)
-    given, deviation, name = point_weights(weights, errors, batch.size, unit)
-    values, points, given = batch.moved(values, "y"), batch.moved(points, "x"), batch.moved(given, name)
-    levels = _known_levels(batch, sigma, unit, errors is not None, deviation)
+    method = check_method(order, rule, shrink, threshold, robust, correlated, period, balance)
+    points = read_points(x, weights, errors, period)
+    values = read_values(y, axis, sigma, points.offsets, points.frame)
+    batch, frame = values.batch, points.frame
+    check_alignment(batch.axis, len(batch.shape), x=x, y=y, weights=weights, errors=errors)
+    if frame.has_errors and values.unit is None:
+        convert(np.ones(()), frame.unit, None, "errors")  # which refuses a unit that nothing else has
+    offsets = batch.moved(points.offsets, "x")
+    given = batch.moved(for_each_point(points.weights, batch.size), points.name)
 
-    if is_traced(points, values, given, levels, length):
+    if is_traced(offsets, given, values.rows, values.levels, points.period):
         _require_compilable(method)
-        found = batches.each_grid(points, given, values, levels, length, method=method)
+        found = batches.each_grid(offsets, given, values.rows, values.levels, points.period, method=method)
         if found.last.size == 1:
             found = found._replace(sites=found.sites.reshape(-1), last=found.last.reshape(()))
     else:
-        found = _on_host(points, given, values, levels, length, method, name)
-    return result(_finished(found, y, deviation), method.orders, batch, length, origin, unit)
+        found = _on_host(offsets, given, values.rows, values.levels, points.period, method, points.name)
+    return result(found, values, method.orders, points.period, frame.origin)
 
 
 def _on_host(
@@ -119,36 +121,27 @@ class Denoiser:
     """`denoise` with the design for one grid done. It is a pytree, made by `design_denoiser`."""
 
     _pipeline: Pipeline
-    _origin: Origin
-    _deviation: Any
-    _has_errors: bool = static()
-    _unit: Any = static()
+    _offsets: Float[Array, " points"]
+    _frame: Frame
 
     def __call__(self, y: ArrayLike, axis: int | str = -1, *, sigma: ArrayLike | None = None) -> Denoised:
         """Denoise one series or a batch, also under `jit`, `vmap` and `grad`. Only points of weight 0 may be NaN."""
-        values, unit = read_values(y), unit_of(y)
-        batch, method = Batch.of(y, values, axis), self._pipeline.method
-        batch.moved(self._pipeline.x, "x")
-        values, traced = batch.moved(values, "y"), is_traced(self, values, sigma)
+        method, traced = self._pipeline.method, is_traced(self, sigma) or holds_tracers(y)
         own = self if traced or method.rule == "lasso" else to_host(self)
-        pipeline, deviation = own._pipeline, own._deviation
-        if self._unit is not None and unit is not None:
-            deviation = deviation * convert(np.ones(()), self._unit, unit, "errors", difference=True)
-        levels = _known_levels(batch, sigma, unit, self._has_errors, deviation)
+        pipeline, values = own._pipeline, read_values(y, axis, sigma, own._offsets, own._frame)
         if traced:
             _require_compilable(method)
-            found = batches.apply_traced(pipeline, values, levels)
+            found = batches.apply_traced(pipeline, values.rows, values.levels)
         else:
-            check_against(y, "y", batch.axis, np.asarray(pipeline.x), own._origin, vars(self).get("labels"))
-            rows = values.reshape(-1, batch.size)
+            rows = values.rows.reshape(-1, values.batch.size)
             if np.isnan(rows[:, pipeline.sites.share > 0]).any():
                 raise ValueError(
                     "y has missing values that this design counts on. Give them weight 0, or call denoise."
                 )
             with np.errstate(all="ignore"):
-                found = batches.in_chunks(pipeline, rows, None if levels is None else levels.ravel())
+                found = batches.in_chunks(pipeline, rows, None if values.levels is None else values.levels.ravel())
             _check_finite(found)
-        return result(_finished(found, y, deviation), method.orders, batch, pipeline.period, own._origin, unit)
+        return result(found, values, method.orders, pipeline.period, own._frame.origin)
 
     def __repr__(self) -> str:
         method = getattr(self._pipeline, "method", None)  # JAX fills pytrees with placeholders, and prints them
@@ -176,72 +169,26 @@ def design_denoiser(
         >>> jax.eval_shape(lambda y: denoiser(y).values, np.ones((3, 40))).shape
         (3, 40)
     """
-    method = _check_method(order, rule, shrink, threshold, robust, correlated, period, balance)
+    method = check_method(order, rule, shrink, threshold, robust, correlated, period, balance)
     check_alignment(0, 1, x=x, weights=weights, errors=errors)
-    points, origin = as_positions(x, "x", centre=True)
-    if points.ndim != 1 or not points.size:
+    offsets, given, length, frame, name = read_points(x, weights, errors, period)
+    if offsets.ndim != 1 or not offsets.size:
         raise ValueError(
-            f"x must have one axis with points on it, not shape {points.shape}. For many grids, use denoise."
+            f"x must have one axis with points on it, not shape {offsets.shape}. For many grids, use denoise."
         )
-    length, unit = read_period(period, origin), None if errors is None else unit_of(errors)
-    given, deviation, name = point_weights(weights, errors, len(points), unit)
-    if given.shape != points.shape:
-        raise ValueError(f"{name} must have the shape of x, {points.shape}, not {given.shape}.")
-    if is_traced(points, given, length):
+    given = for_each_point(given, len(offsets))
+    if given.shape != offsets.shape:
+        raise ValueError(f"{name} must have the shape of x, {offsets.shape}, not {given.shape}.")
+    if is_traced(offsets, given, length):
         _require_compilable(method)
-        return Denoiser(
-            batches.design_traced(points, given, length, method=method), origin, deviation, errors is not None, unit
-        )
+        return Denoiser(batches.design_traced(offsets, given, length, method=method), offsets, frame)
     with np.errstate(all="ignore"):
-        usable_series(np.asarray(points)[None], np.asarray(given)[None], length, name, ())
-        denoiser = Denoiser(
-            Pipeline.of(points, given, length, method), origin, np.asarray(deviation), errors is not None, unit
+        usable_series(np.asarray(offsets)[None], np.asarray(given)[None], length, name, ())
+        frame = dataclasses.replace(frame, deviation=np.asarray(frame.deviation))
+        denoiser = Denoiser(Pipeline.of(offsets, given, length, method), offsets, frame)
+        return (
+            denoiser if method.rule == "lasso" else with_original(to_device(cast(denoiser, default_float())), denoiser)
         )
-        if method.rule != "lasso":
-            denoiser = with_original(to_device(cast(denoiser, default_float())), denoiser)
-    # Like the original, the labels of x are no part of the pytree.
-    vars(denoiser)["labels"] = next(iter(labels_of(x)), None)
-    return denoiser
-
-
-def _check_method(
-    order: Any, rule: Any, shrink: Any, threshold: Any, robust: Any, correlated: Any, period: Any, balance: Any
-) -> Method:
-    for name, flag in (("robust", robust), ("correlated", correlated), ("balance", balance)):
-        choice(bool(flag) if isinstance(flag, np.bool_) else flag, name, (True, False))
-    if rule is None:
-        rule = "bayes" if shrink is None and threshold is None else "universal"
-    choice(rule, "rule", ("bayes", "universal", "sure", "lasso"))
-    choice(shrink, "shrink", (None, *MODES))
-    if shrink is not None and rule not in ("universal", "sure"):
-        raise ValueError(f"rule={rule!r} has its own shrinkage. Leave shrink out, or use 'universal' or 'sure'.")
-    if threshold is not None and rule not in ("universal", "lasso"):
-        raise ValueError(f"rule={rule!r} chooses its own thresholds. Leave threshold out, or use 'universal'.")
-    if threshold is not None and (is_traced(threshold) or np.ndim(threshold) or not 0 <= threshold < math.inf):
-        raise ValueError(f"threshold must be one concrete number that is not negative, not {threshold!r}.")
-    if correlated and (rule != "bayes" or period is not None):
-        raise ValueError(
-            "correlated=True goes with neither another rule nor a period: the rules assume independent noise, and "
-            "folding parts the neighbours in time. Leave one of them out."
-        )
-    if balance and rule != "lasso":
-        raise ValueError("balance=True is for rule='lasso'. The other rules use bases that need none, so leave it out.")
-    if order is None:
-        order = 2 if rule == "lasso" else (1, 2, 4)
-    orders = tuple(check_order(item) for item in (order if np.ndim(order) else [order]))
-    if rule == "lasso":
-        integer(len(orders), "The number of orders for the lasso", 1, 1)
-    elif not orders or not set(orders) <= {1, 2, 4}:
-        raise ValueError(f"order must be 1, 2, 4 or several of them, not {order!r}. rule='lasso' takes any.")
-    return Method(
-        orders,
-        rule,
-        shrink or ("garrote" if rule == "sure" else "hard"),
-        None if threshold is None else float(threshold),
-        bool(robust),
-        bool(correlated),
-        bool(balance),
-    )
 
 
 def _require_compilable(method: Method) -> None:
@@ -249,21 +196,8 @@ def _require_compilable(method: Method) -> None:
         raise ValueError("rule='lasso' iterates until it converges, so it needs concrete data. Call it outside jit.")
 
 
-def _known_levels(batch: Batch, sigma: Any, unit: Any, has_errors: bool, deviation: Any) -> Any:
-    """The noise level at the scaled weight 1. With error bars, `sigma` is a factor on them."""
-    if sigma is None and not has_errors:
-        return None
-    return batch.per_series(1.0 if sigma is None else sigma, None if has_errors else unit) * deviation
-
-
 def _check_finite(found: Smoothed) -> None:
     if not np.isfinite(found.sigma).all() or not np.isfinite(found.pieces[:, :4]).all():
         raise ValueError(
             "The fit overflowed: the gaps in x or the weights span too many orders of magnitude. Try order=1."
         )
-
-
-def _finished(found: Smoothed, y: Any, deviation: Any) -> Smoothed:
-    single = isinstance(found.values, np.ndarray) and str(getattr(y, "dtype", None)) in ("float32", ">f4")
-    found = found._replace(sigma=(found.sigma / deviation).astype(found.sigma.dtype))
-    return found._replace(values=found.values.astype(np.float32)) if single else found

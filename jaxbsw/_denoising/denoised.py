@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from numpy.typing import ArrayLike
 
-from .._algebra.backend import Array, cast, compiled, is_traced, namespace, pytree, static, to_host
+from .._algebra.backend import Array, cast, compiled, default_float, is_traced, namespace, pytree, static, to_host
 from .._algebra.shards import shard_by_shard
 from .._inputs.labels import relabel
 from .._inputs.options import integer
@@ -15,7 +15,7 @@ from .._inputs.positions import Origin
 from .._noise.sites import folded_into
 from .._smoothing.cubics import deviation, evaluate, locate
 from .pipeline import Smoothed
-from .reader import Batch
+from .reader import Batch, Values
 
 
 @pytree
@@ -80,7 +80,12 @@ class Denoised:
             >>> jaxbsw.denoise(y.index, y).like(y).round(6).to_dict()
             {0: 0.0, 1: 2.0, 3: 6.0, 4: 8.0}
         """
-        return self.values if is_traced(self.values) else relabel(np.array(self.values), self._unit, y)
+        if is_traced(self.values):
+            return self.values
+        found = relabel(np.array(self.values), self._unit, y)
+        if labelled := vars(self).get("labelled"):
+            labelled.check(y, self._origin)
+        return found
 
     def spline(self) -> Any:
         """The curve as SciPy's `PPoly`, which gives NaN outside the data, unless there is a period.
@@ -112,7 +117,7 @@ class Denoised:
             shape, points = each[0].shape, namespace(each).stack(each).reshape(*mapped, -1)
         curve = self._sites, self._last, self._period, points, self._pieces
         if is_traced(curve):
-            rows = _evaluate_traced(*cast(curve, self._pieces.dtype), derivative=derivative)
+            rows = _evaluate_traced(*cast(curve, min(self._pieces.dtype, default_float())), derivative=derivative)
         else:
             with np.errstate(invalid="ignore"):
                 rows = _evaluate(*to_host(curve), derivative=derivative).astype(self.values.dtype)
@@ -122,8 +127,12 @@ class Denoised:
         return f"Denoised(shape={self._batch.shape}, sigma={self.sigma}, orders={self.orders}, blend={self.blend})"
 
 
-def result(found: Smoothed, orders: tuple[int, ...], batch: Batch, period: Any, origin: Origin, unit: Any) -> Denoised:
+def result(found: Smoothed, given: Values, orders: tuple[int, ...], period: Any, origin: Origin) -> Denoised:
     """`found` has the series along its leading axes, or flattened into one."""
+    batch = given.batch
+    found = found._replace(sigma=(found.sigma / given.deviation).astype(found.sigma.dtype))
+    if given.single and isinstance(found.values, np.ndarray):
+        found = found._replace(values=found.values.astype(np.float32))
 
     def shaped(part: Array, own: int) -> Array:
         return part.reshape(batch.series + part.shape[part.ndim - own :])
@@ -132,7 +141,9 @@ def result(found: Smoothed, orders: tuple[int, ...], batch: Batch, period: Any, 
     numbers = shaped(found.sigma, 0)[()], outliers, shaped(found.correlation, 0)[()]
     grid = (found.sites, found.last) if found.sites.ndim == 1 else (shaped(found.sites, 1), shaped(found.last, 0))
     summaries = shaped(found.blend, 1), shaped(found.thresholds, 2), shaped(found.pieces, 2)
-    return Denoised(values, *numbers, *summaries, *grid, period, origin, orders, batch, unit)
+    out = Denoised(values, *numbers, *summaries, *grid, period, origin, orders, batch, given.unit)
+    vars(out)["labelled"] = given.labelled  # for the check in `like`, and no part of the pytree
+    return out
 
 
 def _evaluate(sites: Array, last: Array, period: Any, x: Array, pieces: Array, derivative: int | None) -> Any:

@@ -20,7 +20,7 @@ from .._smoothing.averaging import averaged, closed, one_period
 from .._smoothing.cubics import Pieces, evaluate, locate, shape_preserving
 from .._smoothing.features import with_features
 from .._smoothing.model import Series
-from .._smoothing.rounds import fit
+from .._smoothing.rounds import Fitted, fit
 
 # An estimated noise variance may turn out this many times smaller or larger, once the curve is known.
 _RESCALING = 100.0
@@ -124,14 +124,14 @@ class Pipeline:
         Outliers must not set the two. They are pulled in, to where they are outliers still.
         """
         xp, sites = namespace(self, y), self.sites
-        counts = sites.share > 0
-        offset = constant(xp.sort(xp.where(counts, y, np.inf), axis=-1)[:, counts.sum() // 2][:, None])
-        halves = xp.where(counts, y, offset) / 2 - offset / 2
-        largest = abs(constant(halves)).max(-1, keepdims=True)
-        usual = (
-            abs(running_median(constant(halves), sites) * counts).max(-1, keepdims=True) if self.method.robust else 0
-        )
-        unit = xp.where(usual > 0, usual, xp.where(largest > 0, largest, 0.5))
+        counts, ordered = sites.share > 0, xp.sort(xp.where(sites.live > 0, sites.merge(constant(y)), np.inf), axis=-1)
+        offset = (ordered[:, sites.last // 2] / 2 + ordered[:, (sites.last + 1) // 2] / 2)[:, None]
+        halves = xp.where(counts, y, offset) / 2 - offset / 2  # which cannot overflow
+        unit = xp.abs(constant(halves)).max(-1, keepdims=True)
+        if self.method.robust:
+            usual = xp.abs(running_median(constant(halves), sites) * counts).max(-1, keepdims=True)
+            unit = xp.where(usual > 0, usual, unit)
+        unit = xp.where(unit > 0, unit, 0.5)
         return xp.clip(halves, -_FARTHEST * unit, _FARTHEST * unit) / unit, offset, 2 * unit
 
     def _fit(self, y: Array, noise: Noise, estimated: bool) -> tuple[Pieces, Estimate, Array, Array, Array]:
@@ -169,12 +169,8 @@ class Pipeline:
         pieces = averaged(fitted, self.gaps)
         if self.period is not None:
             pieces = closed(pieces, fitted, sites.positions / self.spacing, self.gaps, sites)
-        if isinstance(self.estimator, Shrinker) and method.rule == "bayes":
-            kept_share = xp.minimum(2 * sites.merge(fitted.state.trust[:, 0]), 1)
-            residual = (fitted.state.values[:, 0] - pieces.value) * kept_share * sites.live
-            features = self.estimator.features(residual, profile)
-            own = site_weights / rescaling**2
-            pieces = with_features(pieces, features, residual, own, self.gaps, sites)
+        if method.rule == "bayes":
+            pieces = self._with_features(pieces, fitted, noise.loudest if estimated else None, rescaling)
             # What was smoothed away beyond the true noise level goes back, so data without noise stays as it is.
             lost = (merged - pieces.value - heights) * (1 - (noise.level / level) ** 2) * sites.live
             pieces = pieces.with_peaks(sites.repeated(heights + lost))
@@ -182,3 +178,11 @@ class Pipeline:
             pieces = shape_preserving(pieces, sites.repeated(pilot), self.gaps)
         pieces = Pieces(*(part * level for part in pieces))._replace(reach=pieces.reach)
         return pieces, estimate, fitted.state.trust[:, 0], rescaling, correlation[:, 0]
+
+    def _with_features(self, pieces: Pieces, fitted: Fitted, profile: Array | None, rescaling: Array) -> Pieces:
+        assert isinstance(self.estimator, Shrinker)
+        sites, state = self.sites, fitted.state
+        trusted = namespace(pieces).minimum(2 * sites.merge(state.trust[:, 0]), 1) * sites.live
+        residual = (state.values[:, 0] - pieces.value) * trusted
+        weights = sites.weights / (rescaling if profile is None else rescaling * profile) ** 2
+        return with_features(pieces, self.estimator.features(residual, profile), residual, weights, self.gaps, sites)

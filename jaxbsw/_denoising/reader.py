@@ -1,17 +1,17 @@
-"""Bring the arguments of `denoise` to arrays with the series along their last axis, and check them."""
+"""Read the arguments of `denoise`, `design_denoiser` and a `Denoiser`: first the points, and then y beside them."""
 
 import dataclasses
 import warnings
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
 
-from .._algebra.backend import Array, is_traced, namespace
+from .._algebra.backend import Array, is_traced, namespace, pytree, static
 from .._inputs.containers import unwrap
-from .._inputs.labels import axis_of
+from .._inputs.labels import Labelled, axis_of, check_against, labels_of, remember_labels
 from .._inputs.numbers import as_reals, holds_tracers, in_unit, unit_of
-from .._inputs.positions import Origin
+from .._inputs.positions import Origin, as_positions
 from .._inputs.times import as_times
 from .._inputs.units import convert
 from .._noise.sites import phases
@@ -77,11 +77,73 @@ class Batch:
         return xp.broadcast_to(xp.where(levels < 0, np.nan, levels), self.series)
 
 
-def read_values(y: Any) -> Float[Array, "..."]:
-    values = as_reals(y, "y")
+@pytree
+class Frame:
+    """What ties the points to a y: their origin, and the noise's standard `deviation` at the scaled weight 1.
+
+    `unit` is that of the deviation, if the error bars or the weights had one.
+    """
+
+    origin: Origin
+    deviation: Any
+    unit: Any = static()
+    has_errors: bool = static()
+
+
+class Points(NamedTuple):
+    """`weights` are at most 1, and `name` is the argument that they came from."""
+
+    offsets: Float[Array, "..."]
+    weights: Float[Array, "..."]
+    period: Float[Array, ""] | None
+    frame: Frame
+    name: str
+
+
+class Values(NamedTuple):
+    """`rows` has the series along its last axis. `levels` is their noise at the scaled weight 1, if that is known."""
+
+    rows: Float[Array, "*series points"]
+    levels: Float[Array, "*series"] | None
+    deviation: Any
+    batch: Batch
+    unit: Any
+    single: bool
+    labelled: Labelled
+
+
+def read_points(x: Any, weights: Any, errors: Any, period: Any) -> Points:
+    """Without weights, or with one error bar for all, the weights have no axis."""
+    offsets, origin = as_positions(x, "x", centre=True)
+    if weights is not None and errors is not None:
+        raise ValueError("Pass weights or errors, not both. Weights are inverse variances up to a factor.")
+    scaled, deviation, unit = _from_weights(weights) if errors is None else _from_errors(errors)
+    frame = Frame(remember_labels(origin, x), deviation, unit, errors is not None)
+    return Points(offsets, scaled, read_period(period, origin), frame, "weights" if errors is None else "errors")
+
+
+def read_values(y: Any, axis: Any, sigma: Any, offsets: Float[Array, "..."], frame: Frame) -> Values:
+    """A y without a unit is taken to be in that of the `frame`."""
+    values, unit = as_reals(y, "y"), unit_of(y)
     if not is_traced(values) and np.isinf(values).any():
         raise ValueError("y has infinite values. Set them to NaN to leave them out.")
-    return values
+    batch = Batch.of(y, values, axis)
+    batch.moved(offsets, "x")
+    shared = None if offsets.ndim > 1 or is_traced(offsets, frame.origin) else np.asarray(offsets)
+    if shared is not None:
+        check_against(y, "y", batch.axis, shared, frame.origin)
+
+    deviation, levels = frame.deviation, None
+    if frame.unit is not None and unit is not None:
+        name = "errors" if frame.has_errors else "The root of 1 / weights"
+        deviation = deviation * convert(np.ones(()), frame.unit, unit, name, difference=True)
+    if frame.has_errors:  # `sigma` is then a factor on them
+        levels = batch.per_series(1.0 if sigma is None else sigma, None) * deviation
+    elif sigma is not None:
+        levels = batch.per_series(sigma, unit) * deviation
+    single = str(getattr(y, "dtype", None)) in ("float32", ">f4")
+    labelled = Labelled(labels_of(y), getattr(y, "dims", ()), batch.axis, shared)
+    return Values(batch.moved(values, "y"), levels, deviation, batch, unit, single, labelled)
 
 
 def read_period(period: Any, origin: Origin) -> Float[Array, ""] | None:
@@ -104,30 +166,29 @@ def read_period(period: Any, origin: Origin) -> Float[Array, ""] | None:
     return length
 
 
-def point_weights(weights: Any, errors: Any, size: int, unit: Any) -> tuple[Float[Array, "..."], Any, str]:
-    """Inverse variances, the standard deviation at weight 1 that goes with them, and what to call them.
+def _from_weights(weights: Any) -> tuple[Float[Array, "..."], Any, Any]:
+    """The weights, scaled to at most 1, and the standard deviation at weight 1 with its unit."""
+    if weights is None:
+        return np.ones(()), 1.0, None
+    given, unit = as_reals(weights, "weights"), unit_of(weights)
+    if not given.ndim:
+        raise ValueError("weights has shape (), but needs an entry for each point. Leave it out if all are alike.")
+    largest = 1.0 if is_traced(given) else float(np.max(given, initial=0, where=np.isfinite(given))) or 1.0
+    return given / largest, largest**-0.5, unit**-0.5 if unit is not None and str(unit) else None
 
-    They are scaled to at most 1, since tiny error bars would overflow float32. NaN marks weights that only an absent
-    point may have. `unit` is that of y.
-    """
-    if weights is not None and errors is not None:
-        raise ValueError("Pass weights or errors, not both. Weights are inverse variances up to a factor.")
-    if errors is None:
-        given = np.ones(size) if weights is None else as_reals(weights, "weights")
-        if weights is not None and unit is not None and (own := unit_of(weights)) is not None and str(own):
-            given = given / convert(np.ones(()), own**-0.5, unit, "The root of 1 / weights", difference=True) ** 2
-        largest = 1.0 if is_traced(given) else float(np.max(given, initial=0, where=np.isfinite(given))) or 1.0
-        return given / largest, largest**-0.5, "weights"
-    bars = in_unit(errors, "errors", unit, difference=True)
+
+def _from_errors(errors: Any) -> tuple[Float[Array, "..."], Any, Any]:
+    """The same for error bars, which unscaled might overflow float32. Only an absent point may get NaN."""
+    bars = as_reals(errors, "errors")
     xp, usable = namespace(bars), bars > 0
     least = xp.where(usable, bars, np.inf).min(initial=np.inf)
     least = xp.where(least < np.inf, least, 1)
     inverse = xp.where(usable, (least / xp.where(usable, bars, 1)) ** 2, np.nan)
-    return (
-        inverse if bars.ndim else xp.broadcast_to(inverse, (size,)),
-        least if is_traced(least) else float(least),
-        "errors",
-    )
+    return inverse, least if is_traced(least) else float(least), unit_of(errors)
+
+
+def for_each_point(weights: Float[Array, "..."], size: int) -> Float[Array, "..."]:
+    return weights if weights.ndim else namespace(weights).broadcast_to(weights, (size,))
 
 
 def usable_series(
@@ -144,9 +205,10 @@ def usable_series(
             "Drop that point, or set its y to NaN."
         )
     x, present = np.broadcast_arrays(x, weights > 0)
-    x, slack = phases(x, present, period)
-    ranking = np.argsort(np.where(present, x, np.nan), axis=-1)
-    ordered, slack = (np.take_along_axis(part, ranking, -1) for part in (np.where(present, x, np.nan), slack))
+    folded, slack = phases(x, present, period)
+    keys = np.where(present, folded, np.nan)
+    ranking = np.argsort(keys, axis=-1)
+    ordered, slack = (np.take_along_axis(np.asarray(part), ranking, -1) for part in (keys, slack))
     counts = (ordered[:, 1:] > (ordered + slack)[:, :-1]).sum(-1) + present.any(-1)
     need = "denoising needs at least 3 distinct x with a value and a positive weight"
     if counts.max() < 3:

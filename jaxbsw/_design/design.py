@@ -12,7 +12,7 @@ from .._algebra.arrays import poison
 from .._algebra.backend import Array, Scalar, cast, compiled, is_traced, namespace
 from .._algebra.band import Band
 from .._algebra.solve import is_positive
-from .._inputs.labels import check_alignment
+from .._inputs.labels import check_alignment, remember_labels, with_labels_of
 from .._inputs.options import check_order, choice
 from .._inputs.positions import Origin, as_grid, is_increasing
 from .._lifting.custom import custom_filters
@@ -128,6 +128,7 @@ def design_for_samples(
     width = check_width(width, prefilter, finest)
     check_alignment(0, 1, x=x, weights=weights, covariance=covariance)
     grid = as_grid(x, "x", _minimum_points(finest, prefilter), length, either_way=True)
+    remember_labels(grid[2], x)
     levels = check_levels(levels, knot_count(len(grid[0]), finest, interpolate), order)
     options = Options(order, levels, *band, update, family, measure, decimated, length is not None, prefilter, width)
     return _design(*grid, weights, covariance, balance, options, bandwidth is None and moments is None)
@@ -219,7 +220,7 @@ def _placed(w: Wavelet, grid: Array, last: Scalar, origin: Origin, knots: Array)
     if w.transform.takes_samples:
         xp = namespace(grid, last)
         sites = digits.split(xp.asarray(grid)[xp.minimum(np.arange(len(grid)), last)])
-    origin = dataclasses.replace(origin, unit=None if origin.unit is None else str(origin.unit))
+    origin = with_labels_of(origin, dataclasses.replace(origin, unit=None if origin.unit is None else str(origin.unit)))
     return dataclasses.replace(w, origin=origin, knot_digits=digits.split(knots), site_digits=sites)
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from .units import convert, package_of
 
 _PLAIN = {bool, int, float, complex, str, np.float32, np.float64, np.int64, np.datetime64, np.ndarray, type(None)}
+_LAST_SECOND = 86399
 
 
 class Contents(NamedTuple):
@@ -77,6 +78,8 @@ def _from_pandas(values: Any, name: str) -> Contents:
         return _from_pandas(getattr(values, "dt", values).to_timestamp(), name)
     if str(dtype).startswith("pint"):
         return unwrap(getattr(values, "array", values).quantity, name)
+    if str(dtype) in ("Int64", "UInt64", "int64[pyarrow]") and (missing := np.asarray(values.isna())).any():
+        return Contents(values.to_numpy(values.dtype.numpy_dtype, na_value=0), missing)  # NumPy would take floats
     array = np.asarray(values)
     nullable = any(not isinstance(own, np.dtype) for own in (values.dtypes if dtype is None else [dtype]))
     if array.dtype != object and not nullable:
@@ -108,5 +111,10 @@ def _from_time(time: Any) -> np.ndarray:
         year, month, day, hour, minute = (np.asarray(parts[field], np.int64) for field in parts.dtype.names[:5])
         whole = (12 * (year - 1970) + month - 1).astype("datetime64[M]").astype("datetime64[D]") + (day - 1)
         seconds = 3600 * hour + 60 * minute + np.asarray(parts["second"])
+        if time.scale != "local" and np.any(seconds >= _LAST_SECOND):
+            # A leap second and the one before it share that one, so that the times keep their order.
+            later = type(time)(time.tai.jd1, time.tai.jd2 + 1 / 86400, format="jd", scale="tai").utc.ymdhms["second"]
+            leaping = (seconds >= _LAST_SECOND + 1) | ((seconds >= _LAST_SECOND) & (later >= 60))
+            seconds = np.where(leaping, (seconds + _LAST_SECOND) / 2, seconds)
     unit, ticks = ("ns", 1e9) if np.all(abs(whole.astype(np.int64)) < 106_000) else ("us", 1e6)
     return np.asarray(whole + np.round(seconds * ticks).astype(f"timedelta64[{unit}]"))

@@ -3,7 +3,8 @@
 Entries are paired by position. Where labels show that to be wrong, it is refused.
 """
 
-from typing import Any
+import contextlib
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -78,21 +79,68 @@ def check_alignment(axis: int, ndim: int, **columns: Any) -> None:
                         raise ValueError(f"{name} has the labels of axis {other} of {first}. Pass axis={other}.")
 
 
-def check_against(values: Any, name: str, axis: int, offsets: np.ndarray, origin: Origin, index: Any = None) -> None:
-    """Refuse `values` whose labels are, in another order, the points of a design or the `index` that those had."""
-    labels = labels_of(values)
-    if not labels or (own := labels[axis]) is None:
+def remember_labels(origin: Origin, x: Any) -> Origin:
+    """Let a concrete origin know the index that the positions `x` came with.
+
+    It is no part of the pytree, so it stays behind under `jit` and in files. Only checks of concrete data read it.
+    """
+    vars(origin)["index"] = labels[0] if len(labels := labels_of(x)) == 1 else None
+    return origin
+
+
+def with_labels_of(old: Origin, new: Origin) -> Origin:
+    vars(new)["index"] = vars(old).get("index")
+    return new
+
+
+def check_against(values: Any, name: str, axis: int, offsets: np.ndarray, origin: Origin) -> None:
+    """Refuse `values` whose labels show that their `axis` does not run along these positions."""
+    labels, index = labels_of(values), vars(origin).get("index")
+    if not labels:
         return
-    if _shuffled(own, index):
+    if _shuffled(labels[axis], index):
         raise _refuse("x", name)
-    if type(own).__name__ == "RangeIndex" or len(own) != len(offsets) or (index is not None and own.equals(index)):
+    if index is not None and labels[axis] is not None and labels[axis].equals(index):
         return
-    try:
-        found = np.asarray(origin.locate(own))
-    except ValueError:
-        return  # these labels are no positions
-    if not np.array_equal(found, offsets, equal_nan=True) and np.array_equal(np.sort(found), np.sort(offsets)):
+    located = [_located(own, len(offsets), origin) for own in labels]
+    matching = [i for i, found in enumerate(located) if np.array_equal(found, offsets, equal_nan=True)]
+    if axis in matching:
+        return
+    if np.array_equal(np.sort(located[axis]), np.sort(offsets)):
         raise _refuse("x", name)
+    if matching:
+        other = getattr(values, "dims", range(len(labels)))[matching[0]]
+        raise ValueError(f"x has the labels of axis {matching[0]} of {name}, not of axis {axis}. Pass axis={other!r}.")
+
+
+def _located(index: Any, size: int, origin: Origin) -> np.ndarray:
+    """The labels as offsets. There are none if they are no positions."""
+    if index is not None and type(index).__name__ != "RangeIndex" and len(index) == size:
+        with contextlib.suppress(ValueError):
+            return np.asarray(origin.locate(index))
+    return np.zeros(0)
+
+
+class Labelled(NamedTuple):
+    """The labels of a y, and its `offsets` along `axis` if all its series share them."""
+
+    labels: list[Any]
+    dims: tuple[Any, ...]
+    axis: int
+    offsets: np.ndarray | None
+
+    def check(self, template: Any, origin: Origin) -> None:
+        """Refuse a container of the same shape that would put the values under other labels."""
+        labels, dims = labels_of(template), getattr(template, "dims", ())
+        pairs = list(zip(self.labels, labels, strict=False))
+        moved = [own for own, new in pairs if own is not None and (new is None or not own.equals(new))]
+        swapped = any(new is not None and own.equals(new) for own in moved for new in labels)
+        if swapped or (dims != self.dims and set(dims) == set(self.dims)):
+            raise ValueError("This y has the axes of the one that was denoised in another order. Transpose it.")
+        if any(_shuffled(own, new) for own, new in pairs):
+            raise _refuse("This y", "the one that was denoised")
+        if self.offsets is not None:
+            check_against(template, "y", self.axis, self.offsets, origin)
 
 
 def relabel(array: np.ndarray, unit: Any, template: Any) -> Any:

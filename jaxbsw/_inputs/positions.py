@@ -1,7 +1,7 @@
 """Positions: knots, sites and the points at which a curve is wanted."""
 
+import contextlib
 import math
-from fractions import Fraction
 from typing import Any
 
 import jax.numpy as jnp
@@ -10,12 +10,17 @@ from jaxtyping import Float
 
 from .._algebra import digits
 from .._algebra.arrays import constant
-from .._algebra.backend import Array, Flag, Scalar, default_float, is_traced, namespace, pytree, static
+from .._algebra.backend import Array, Flag, Scalar, is_traced, namespace, pytree, static
 from .containers import Contents, unwrap
 from .numbers import as_reals, filled, holds_tracers
 from .options import integer
 from .times import as_times
 from .units import attach, convert
+
+Digits = Float[Array, "... 3"]
+
+# float64 holds every integer up to this.
+_EXACT = 2**53
 
 
 @pytree
@@ -32,10 +37,7 @@ class Origin:
 
     @staticmethod
     def at(value: float | int, kind: str = "numbers", unit: Any = None) -> "Origin":
-        parts = digits.split(np.array(float(value)))
-        if isinstance(value, int):  # which may have more digits than a float
-            parts[2] += value - int(float(value))
-        return Origin(parts, kind, unit)
+        return Origin(digits.split(np.array(float(value))), kind, unit)
 
     @property
     def value(self) -> Any:
@@ -44,54 +46,26 @@ class Origin:
     def locate(self, x: Any, name: str = "x", lenient: bool = False) -> Float[Array, "..."]:
         """More positions on the same axis. If `lenient`, plain numbers and seconds may stand for each other."""
         if holds_tracers(x):
-            return self._traced(jnp.asarray(x), name)
-        array, kind, unit = _read(x, name)
+            return self.offsets(_traced_digits(jnp.asarray(x), name))
+        parts, kind, unit = _read(x, name)
         if kind == "durations" and self.kind == "numbers" and self.unit is not None:
             second = convert(np.ones(()), self.unit, "s", "The grid")
-            return self.shift(np.asarray(Origin.at(0).shift(array) / second))
+            return self.offsets(digits.split(parts.sum(-1) / second))
         if unit is not None:
-            seconds = self.kind == "durations"
-            array, kind = convert(array, unit, "s" if seconds else self.unit, name), "durations" if seconds else kind
+            seconds, plain = self.kind == "durations", np.asarray(parts.sum(-1))
+            converted = convert(plain, unit, "s" if seconds else self.unit, name)
+            parts, kind = parts if converted is plain else digits.split(converted), "durations" if seconds else kind
         if kind != self.kind and not (lenient and "numbers" in (kind, self.kind)):
             raise ValueError(f"The fit was made on {self.kind}, so evaluate it on {self.kind}, not on {kind}.")
-        return self.shift(array)
+        return self.offsets(parts)
 
-    def shift(self, array: np.ndarray) -> Float[Array, "..."]:
-        """Subtract the origin from times, integers or floats, before they lose any digits."""
-        if is_traced(self.parts):
-            near, mine = digits.split(Origin.at(0).shift(array)), self.parts
-            return (near[..., 0] - mine[..., 0]) + (near[..., 1] - mine[..., 1]) + (near[..., 2] - mine[..., 2])
-        parts = np.asarray(self.parts, np.float64)
-        if not np.isfinite(parts).all():
-            return np.full(array.shape, np.nan)
-        exact = sum(map(Fraction, parts.tolist()))
-        whole = math.floor(exact)
-        if array.dtype.kind in "mM":
-            fraction = array - array.astype(f"{array.dtype.kind}8[s]")
-            seconds = array.astype(f"{array.dtype.kind}8[s]") - np.array(whole, f"{array.dtype.kind}8[s]")
-            return np.asarray(
-                seconds / np.timedelta64(1, "s") + fraction / np.timedelta64(1, "s") - float(exact - whole)
-            )
-        if (
-            array.dtype.kind in "iu"
-            and 2**52 < abs(whole) <= np.iinfo(array.dtype).max
-            and (whole > 0 or array.dtype.kind == "i")
-        ):
-            return np.asarray(array - array.dtype.type(whole)).view(np.int64).astype(np.float64)
-        return np.asarray(array - float(exact))
-
-    def _traced(self, x: Array, name: str) -> Array:
-        reals = as_reals(x, name)
-        parts = jnp.asarray(self.parts, reals.dtype)
-        rough = reals - parts[..., 0] - parts[..., 1] - parts[..., 2]
-        if not jnp.issubdtype(x.dtype, jnp.integer) or x.dtype.itemsize < 4:
-            return rough
-        # In integers, where nothing is rounded. Differences that would wrap around have no digits to spare anyway.
-        signed = np.dtype(f"i{x.dtype.itemsize}")
-        whole = jnp.trunc(parts)
-        wrapped = jnp.where(whole >= np.iinfo(signed).max, whole - 2.0 ** (8 * signed.itemsize), whole).astype(signed)
-        exact = (x.astype(signed) - wrapped.sum(-1, dtype=signed)).astype(reals.dtype) - (parts - whole).sum(-1)
-        return jnp.where(abs(rough) < np.iinfo(signed).max / 2, exact, rough)
+    def offsets(self, parts: Digits) -> Float[Array, "..."]:
+        """Subtract the origin digit by digit. The large digits cancel exactly, so the small ones survive."""
+        traced = [array for array in (parts, self.parts) if is_traced(array)]
+        xp, dtype = (jnp, traced[0].dtype) if traced else (np, np.float64)
+        theirs, own = xp.asarray(parts, dtype), xp.asarray(self.parts, dtype)
+        high, middle, low = (theirs[..., i] - own[..., i] for i in range(3))
+        return xp.asarray(high + middle + low)
 
     def added_to(self, offsets: Float[Array, "*batch points"]) -> Float[Array, "*batch points"]:
         """The positions as plain numbers, which for dates are POSIX seconds."""
@@ -111,42 +85,67 @@ class Origin:
         return times if self.kind in ("dates", "durations") else Contents(times, kind=self.kind)
 
 
-def _read(x: Any, name: str) -> tuple[np.ndarray, str, Any]:
-    """Times, 64-bit integers (which float64 would round) or floats, with their kind and their unit."""
+def _read(x: Any, name: str) -> tuple[Digits, str, Any]:
+    """Times, 64-bit integers or floats as digits that add up to them, with their kind and their unit."""
     contents = unwrap(x, name)
     if times := as_times(contents, name):
-        return *times, None
-    exact = contents.array.dtype in (np.int64, np.uint64) and contents.mask is None
-    return contents.array if exact else filled(contents, name), "numbers", contents.unit
+        array, kind = times
+        seconds = array.astype(f"{array.dtype.kind}8[s]")
+        parts = _whole_digits(seconds.astype(np.int64))
+        parts[..., 2] += (array - seconds) / np.timedelta64(1, "s")  # which is NaN for NaT
+        return parts, kind, None
+    array, mask = contents.array, contents.mask
+    if array.dtype == object and all(isinstance(item, int | np.integer | None) for item in array.flat):
+        with contextlib.suppress(OverflowError):
+            array = np.where(array == np.array(None), 0, array).astype(np.int64)
+    if array.dtype not in (np.int64, np.uint64):
+        return digits.split(filled(contents, name)), "numbers", contents.unit
+    parts = _whole_digits(array)
+    return parts if mask is None else np.where(mask[..., None], np.nan, parts), "numbers", contents.unit
+
+
+def _whole_digits(integers: np.ndarray) -> Float[np.ndarray, "... 3"]:
+    """The lowest bits, which float64 might round, join the last digit."""
+    low = np.where(abs(integers.astype(np.float64)) > _EXACT, integers & 2047, 0)
+    parts = np.asarray(digits.split((integers - low).astype(np.float64)))
+    parts[..., 2] += low
+    return parts
+
+
+def _traced_digits(x: Array, name: str) -> Digits:
+    """Integers are cut into runs of bits that a float holds."""
+    reals = as_reals(x, name)
+    if not jnp.issubdtype(x.dtype, jnp.integer) or x.dtype.itemsize < 4:
+        return digits.split(reals)
+    high = x >> (5 * x.dtype.itemsize) << (5 * x.dtype.itemsize)
+    low = (x - high) & (2**20 - 1) if x.dtype.itemsize > 4 else 0 * x
+    return jnp.stack([high, x - high - low, low], axis=-1).astype(reals.dtype)
 
 
 def as_positions(x: Any, name: str, centre: bool = False) -> tuple[Float[Array, "..."], Origin]:
     """Offsets from an origin: a float tracer, or float64 NumPy with NaN for what is missing.
 
-    Floats keep the origin 0, unless `centre` asks to spare their digits in float32.
+    Numbers keep the origin 0, unless float64 would round them or `centre` asks to spare their digits in float32.
     """
     if holds_tracers(x):
         x = jnp.asarray(x)
-        origin = Origin.at(0)
+        parts, origin = _traced_digits(x, name), Origin.at(0)
         if jnp.issubdtype(x.dtype, jnp.integer) and x.dtype.itemsize >= 4 and x.size:
-            first = constant(x.ravel()[0])
-            pieces = (
-                [first >> 40 << 40, (first & (2**40 - 1)) >> 20 << 20]
-                if x.dtype.itemsize > 4
-                else [0, first >> 20 << 20]
-            )
-            origin = Origin(jnp.stack([*pieces, first & (2**20 - 1)]).astype(default_float()))
-        return origin.locate(x, name), origin
-    array, kind, unit = _read(x, name)
-    rough = Origin.at(0).shift(array)
+            origin = Origin(constant(parts.reshape(-1, 3)[0]))
+        return origin.offsets(parts), origin
+    parts, kind, unit = _read(x, name)
+    rough = Origin.at(0).offsets(parts)
     known = rough[np.isfinite(rough)]
     value: float = 0
-    if known.size and array.dtype.kind != "f" and (centre or kind != "numbers" or np.abs(known).max() > 2**52):
-        value = int(array.min()) if kind == "numbers" else math.floor(known.min())
-    elif known.size and centre and 1e-20 < abs(known.min()) < 1e30 and np.abs(known).max() > 4 * np.ptp(known):
-        value = float(known.min())
+    if known.size and kind != "numbers":
+        value = math.floor(known.min())
+    elif known.size and 1e-20 < abs(known.min()) < 1e30:
+        largest = np.abs(known).max()
+        rounded = largest > _EXACT and (digits.split(rough) != parts)[np.isfinite(rough)].any()
+        if rounded or (centre and largest > 4 * np.ptp(known)):
+            value = float(known.min())
     origin = Origin.at(value, kind, unit)
-    return origin.shift(array), origin
+    return origin.offsets(parts), origin
 
 
 def as_grid(

@@ -36,6 +36,11 @@ class Noise(NamedTuple):
     floor: Each
     replicates: Each
 
+    @property
+    def loudest(self) -> Rows:
+        """The profile, with its loud stretches believed in full."""
+        return namespace(self.profile).maximum(self.profile, self.profile ** (1 / _BELIEF))
+
 
 def fade(values: Array, between: tuple[float, float]) -> Any:
     """1 up to the first bound, and 0 from the second on."""

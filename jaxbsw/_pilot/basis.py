@@ -61,6 +61,11 @@ class Basis:
         used = (level == 0) | (8 * 2**level <= sites.last + 1)
         return Basis(transform, deviations * used, xp.asarray(sites.last - 1 + order % 2, deviations.dtype))
 
+    def finest(self, levels: int) -> "Basis":
+        """One that leaves the details of all other levels alone."""
+        used = np.arange(self.deviations.shape[-2])[:, None] < levels
+        return dataclasses.replace(self, deviations=self.deviations * used)
+
     def under(self, profile: Samples | None) -> "Basis":
         """For noise whose level changes slowly by the factors in `profile`, one for each site."""
         if profile is None:
@@ -76,7 +81,7 @@ class Basis:
 
     def level_by_level(self, details: Details) -> tuple["Basis", Details]:
         """For correlated noise, which is louder on the coarser levels: with each level's noise taken from its bulk."""
-        louder = robust_level(abs(details), self.deviations > 0, 1)
+        louder = robust_level(namespace(details).abs(details), self.deviations > 0, 1)
         return dataclasses.replace(self, deviations=self.deviations * louder), details / louder
 
     def details(self, y: Samples) -> Details:

@@ -16,8 +16,8 @@ from .rules import Details, Shrunk, posterior, sure_threshold, universal_thresho
 
 # Each order's weight in a blend falls by a factor e for this much estimated risk, in units of the noise variance.
 _TEMPERATURE = 8.0
-# Beside the spline, the wavelets need only the levels where jumps and peaks show.
-_PILOT_LEVELS = 8
+# A pilot needs only the levels where jumps show, and shrinking more would bias it. Broad, weak features need more.
+_PILOT_LEVELS, _FEATURE_LEVELS = 6, 8
 
 
 class Features(NamedTuple):
@@ -60,11 +60,12 @@ class Shrinker:
 
     @staticmethod
     def of(sites: Sites, method: Method) -> "Shrinker":
-        levels = min(level_count(len(sites.positions)), _PILOT_LEVELS if method.rule == "bayes" else np.inf)
+        levels = min(level_count(len(sites.positions)), _FEATURE_LEVELS if method.rule == "bayes" else np.inf)
         return Shrinker(tuple(Basis.of(sites, order, int(levels)) for order in method.orders), sites.weights, method)
 
     def __call__(self, y: Samples, profile: Samples | None) -> Estimate:
-        xp, first = namespace(y, self), self._shrink(y, profile)
+        bases = [basis.finest(_PILOT_LEVELS) for basis in self.bases] if self.method.rule == "bayes" else self.bases
+        xp, first = namespace(y, self), self._shrink(y, profile, bases)
         thresholds = [fit.threshold for fit in first.fits]
         if self.method.rule == "bayes":
             noise = [z * share for z, share in zip(first.details, first.noise_shares(), strict=True)]
@@ -77,7 +78,7 @@ class Shrinker:
 
     def features(self, residual: Samples, profile: Samples | None) -> Features:
         """The same estimate without the coarse coefficients, which in a residual are noise."""
-        first = self._shrink(residual, profile)
+        first = self._shrink(residual, profile, self.bases)
         signal = [z * (1 - share) for z, share in zip(first.details, first.noise_shares(), strict=True)]
         size = residual.shape[-1]
         leverages = [basis.leverage(fit.slope, size) for basis, fit in zip(first.bases, first.fits, strict=True)]
@@ -86,10 +87,10 @@ class Shrinker:
     def _weights(self, profile: Samples | None) -> Samples:
         return self.weights if profile is None else self.weights / profile**2
 
-    def _shrink(self, y: Samples, profile: Samples | None) -> _Shrinkage:
+    def _shrink(self, y: Samples, profile: Samples | None, given: Sequence[Basis]) -> _Shrinkage:
         xp = namespace(y, self)
         bases, details, fits, noises, risks = [], [], [], [], []
-        for basis in self.bases:
+        for basis in given:
             basis = basis.under(profile)
             z = basis.details(y)
             if self.method.correlated:

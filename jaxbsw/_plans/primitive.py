@@ -46,10 +46,11 @@ def _alike(plan: Plan, operands: Sequence[jax.Array]) -> list[jax.Array]:
 
 
 @relaxed
-def in_pure_jax(*operands: jax.Array, plan: Plan, axis: int, groups: int) -> list[Any]:
+def in_pure_jax(*operands: jax.Array, plan: Plan, axis: int, groups: int, on_cpu: bool = False) -> list[Any]:
     if groups:
-        return jax.vmap(functools.partial(in_pure_jax, plan=plan, axis=axis - 1, groups=groups - 1))(*operands)
-    return evaluate(plan, [jnp.asarray(operand) for operand in operands], axis)
+        each = functools.partial(in_pure_jax, plan=plan, axis=axis - 1, groups=groups - 1, on_cpu=on_cpu)
+        return jax.vmap(each)(*operands)
+    return evaluate(plan, [jnp.asarray(operand) for operand in operands], axis, on_cpu)
 
 
 def _types(*operands: Any, plan: Plan, axis: int, groups: int) -> list[Any]:

@@ -24,13 +24,13 @@ class _Padded(NamedTuple):
         return window(self.array, positions.start - self.first, len(positions))
 
 
-def evaluate(plan: Plan, operands: Sequence[Array], axis: int) -> list[Array]:
+def evaluate(plan: Plan, operands: Sequence[Array], axis: int, on_cpu: bool = False) -> list[Array]:
     """The outputs, from the `operands` that are its inputs. The positions of signals lie along `axis`.
 
     Each variable is padded once, and each tap is a plain slice of it: with a pad for each, XLA often stores them all.
     """
     xp = namespace(operands)
-    read, worked, extended = spans(plan)
+    read, worked, extended = spans(plan, extend=on_cpu)
     # XLA would work out a sum again for each tap that reads it.
     shifted = {factor for step in plan.sums for term in step.terms if term.taps > 1 for factor in term.factors}
     last_reader = {factor: step for step in plan.sums for factor in step.factors}

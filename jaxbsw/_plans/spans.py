@@ -8,7 +8,7 @@ from .plan import RESULT, Plan, Term
 class Spans(NamedTuple):
     """What is `read` of each variable, zeros beyond its ends included, and what is `worked` out of each sum.
 
-    XLA is slow to pad what it interleaves. So such sums are `extended`: worked out for their padding too.
+    On a CPU, XLA is slow to pad what it interleaves. So such sums can be `extended`: worked out for their padding too.
     """
 
     read: dict[int, range]
@@ -16,13 +16,13 @@ class Spans(NamedTuple):
     extended: set[int]
 
 
-def spans(plan: Plan) -> Spans:
+def spans(plan: Plan, extend: bool) -> Spans:
     interleaved: set[int] = set()
     for step in plan.sums:
         passed_on = (factor for term in step.terms if term.taps == 1 for factor in term.factors)
         if any(term.interleaves for term in step.terms) or interleaved.intersection(passed_on):
             interleaved.add(step.target)
-    extended = interleaved.difference(plan.outputs)
+    extended = interleaved.difference(plan.outputs) if extend else set()
 
     read = {variable: range(plan.size(variable)) for variable in (*plan.inputs, *(step.target for step in plan.sums))}
     worked = {}

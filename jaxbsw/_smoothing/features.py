@@ -46,10 +46,8 @@ def _belief(features: Rows, residual: Rows, sites: Sites) -> Any:
     xp, size, count = namespace(features, residual), residual.shape[-1], sites.live.sum()
     shared = (features * window(features, 1, size)).sum(-1, keepdims=True)
     # Correlated noise is shared too. It shows in the bulk of the residual, as differences that grow with the distance.
-    near, far = (
-        robust_level(abs(window(residual, lag, size) - residual), window(sites.live, lag, size) > 0, 0)
-        for lag in (1, 2)
-    )
+    distances = [(window(residual, lag, size) - residual, window(sites.live, lag, size) > 0) for lag in (1, 2)]
+    near, far = (robust_level(xp.abs(differences), inside, 0) for differences, inside in distances)
     shared = shared / (1 + _DISTRUST * (1 - fade(divide(far, near), _GROWTH)))
     dominant = (features**2).sum(-1, keepdims=True) - _UNSHARED * xp.maximum(count - _SHORT, 0)
     return 1 - fade(xp.maximum(shared, dominant), _EVIDENT)

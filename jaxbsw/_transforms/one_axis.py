@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._algebra.backend import Array, Flat, compiled, detached, is_traced, original_of, settings
-from .._inputs.labels import axis_of, check_against
+from .._inputs.labels import axis_of, check_against, labels_of
 from .._inputs.numbers import as_data, as_parts
 from .._inputs.options import DesignWarning
 from .._wavelet.transform import Transform
@@ -68,7 +68,7 @@ def check_data(given: Any, data: Array, w: Wavelet, axis: Any, argument: str = "
             how = "pass that as axis" if argument == "axis" else "name it in axes, as in axes=(0, 1) for an RGB image"
             remedy = f"If the signal lies along axis {data.shape.index(w.size)}, {how}. Otherwise: {remedy}"
         raise ValueError(f"data has length {found} along axis {axis}, but the wavelet takes {expected}. {remedy}")
-    if given is not data and w.transform.takes_samples and not is_traced(w.site_digits, w.origin):
+    if labels_of(given) and w.transform.takes_samples and not is_traced(w.site_digits, w.origin):
         check_against(given, "data", axis, np.asarray(site_offsets(w)), (original_of(w) or w).origin)
     return axis
 
