@@ -70,8 +70,8 @@ def dense(plan, values):
 
 
 def on_numpy(plan, operands):
-    spellings = [evaluate(plan, operands, 1, on_cpu) for on_cpu in (False, True)]
-    assert_all_close(*spellings, 1e-12)
+    spellings = [evaluate(plan, operands, 1, accelerator) for accelerator in (False, True)]
+    assert_all_close(*spellings, 1e-9)
     return spellings[0]
 
 

@@ -49,7 +49,7 @@ def _on_kernel(*operands: jax.Array, plan: Plan, axis: int, groups: int, instruc
 
 
 def _lower(context: Any, *operands: Any, plan: Plan, **axes: int) -> Any:
-    function = functools.partial(in_pure_jax, on_cpu=True)
+    function: Any = in_pure_jax
     wanted = enabled.value and takes_custom_calls(context.module_context) and max(map(max, plan.shapes)) < _MAX_SIZE
     if wanted and (instructions := library().instructions) is not None:
         function = functools.partial(_on_kernel, instructions=instructions)

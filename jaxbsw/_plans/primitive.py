@@ -46,11 +46,11 @@ def _alike(plan: Plan, operands: Sequence[jax.Array]) -> list[jax.Array]:
 
 
 @relaxed
-def in_pure_jax(*operands: jax.Array, plan: Plan, axis: int, groups: int, on_cpu: bool = False) -> list[Any]:
+def in_pure_jax(*operands: jax.Array, plan: Plan, axis: int, groups: int, accelerator: bool = False) -> list[Any]:
     if groups:
-        each = functools.partial(in_pure_jax, plan=plan, axis=axis - 1, groups=groups - 1, on_cpu=on_cpu)
+        each = functools.partial(in_pure_jax, plan=plan, axis=axis - 1, groups=groups - 1, accelerator=accelerator)
         return jax.vmap(each)(*operands)
-    return evaluate(plan, [jnp.asarray(operand) for operand in operands], axis, on_cpu)
+    return evaluate(plan, [jnp.asarray(operand) for operand in operands], axis, accelerator)
 
 
 def _types(*operands: Any, plan: Plan, axis: int, groups: int) -> list[Any]:
@@ -115,4 +115,4 @@ banded_sums.def_abstract_eval(_types)
 ad.primitive_jvps[banded_sums] = _jvp
 ad.primitive_transposes[banded_sums] = _transpose
 batching.primitive_batchers[banded_sums] = _batch
-mlir.register_lowering(banded_sums, mlir.lower_fun(in_pure_jax))
+mlir.register_lowering(banded_sums, mlir.lower_fun(functools.partial(in_pure_jax, accelerator=True)))

@@ -2,8 +2,9 @@
 
 import functools
 import operator
+from collections import Counter
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from .._algebra.arrays import deinterleave, interleave, kept, window
 from .._algebra.backend import Array, namespace
@@ -12,6 +13,8 @@ from .spans import pairs, span, spans
 
 # With more taps than this, copying the even and the odd entries apart is quicker than reading them in strides.
 _STRIDED_TAPS = 6
+# On an accelerator, about so many products cost what storing one entry and loading it again does.
+_INLINED_PRODUCTS = 12
 
 
 class _Padded(NamedTuple):
@@ -24,17 +27,35 @@ class _Padded(NamedTuple):
         return window(self.array, positions.start - self.first, len(positions))
 
 
-def evaluate(plan: Plan, operands: Sequence[Array], axis: int, on_cpu: bool = False) -> list[Array]:
+class _Inlined(NamedTuple):
+    """A sum that is never stored, but worked out again for each tap that reads it."""
+
+    step: Sum
+    size: int
+    values: "Values"
+
+    def part(self, positions: range) -> Array:
+        first = min(max(positions.start, 0), self.size - 1)
+        inside = range(first, min(max(positions.stop, first + 1), self.size))
+        return _Padded(_signal(self.step, self.values, inside), first).part(positions)
+
+
+Values = dict[int, Any]
+
+
+def evaluate(plan: Plan, operands: Sequence[Array], axis: int, accelerator: bool = False) -> list[Array]:
     """The outputs, from the `operands` that are its inputs. The positions of signals lie along `axis`.
 
     Each variable is padded once, and each tap is a plain slice of it: with a pad for each, XLA often stores them all.
     """
     xp = namespace(operands)
-    read, worked, extended = spans(plan, extend=on_cpu)
+    read, worked, extended = spans(plan, extend=not accelerator)
     # XLA would work out a sum again for each tap that reads it.
     shifted = {factor for step in plan.sums for term in step.terms if term.taps > 1 for factor in term.factors}
     last_reader = {factor: step for step in plan.sums for factor in step.factors}
-    values, outputs = {}, {}
+    inlined = _cheap(plan) if accelerator else set()
+    values: Values = {}
+    outputs = {}
     given = dict(zip(plan.inputs, operands, strict=True))
     # For one series, a padded copy of the weights would cost more than all the sums.
     single = all(given[variable].size == plan.size(variable) for variable in filter(plan.is_signal, given))
@@ -52,6 +73,8 @@ def evaluate(plan: Plan, operands: Sequence[Array], axis: int, on_cpu: bool = Fa
             total = _signal(step, values, worked[target])
             total = kept(total) if target in shifted else total
             values[target], outputs[target] = _pad(total, read[target]), xp.moveaxis(total, -1, axis)
+        elif target in inlined:
+            values[target] = _Inlined(step, plan.size(target), dict(values))
         elif target in extended:
             index = xp.arange(worked[target].start, worked[target].stop)
             total = xp.where((index >= 0) & (index < plan.size(target)), _signal(step, values, worked[target]), 0)
@@ -64,6 +87,16 @@ def evaluate(plan: Plan, operands: Sequence[Array], axis: int, on_cpu: bool = Fa
     return [outputs[output] for output in plan.outputs]
 
 
+def _cheap(plan: Plan) -> set[int]:
+    """The sums that an accelerator had better work out several times than move to memory and back."""
+    reads: Counter[int] = Counter()
+    for step in plan.sums:
+        for term in step.terms:
+            reads.update(dict.fromkeys(term.factors, term.taps))
+    plain = (step for step in plan.sums if not any(term.interleaves for term in step.terms))
+    return {step.target for step in plain if reads[step.target] * sum(t.taps for t in step.terms) <= _INLINED_PRODUCTS}
+
+
 def _pad(array: Array, positions: range, store: bool = False) -> _Padded:
     """To `store` it, there is at least one zero, for the reason that `kept` gives."""
     padded = window(array, positions.start, len(positions) + store)
@@ -74,7 +107,7 @@ def _total(parts: Iterable[Array]) -> Array:
     return functools.reduce(operator.add, parts)
 
 
-def _signal(step: Sum, values: dict[int, _Padded], positions: range) -> Array:
+def _signal(step: Sum, values: Values, positions: range) -> Array:
     """Transposed bands of stride 2 give the even and the odd entries apart, which are interleaved once."""
     ups = [term for term in step.terms if term.interleaves]
     parts = [_product(term, values, positions) for term in step.terms if term.rows == RESULT]
@@ -85,7 +118,7 @@ def _signal(step: Sum, values: dict[int, _Padded], positions: range) -> Array:
     return _total(parts)
 
 
-def _weighted(term: Term, values: dict[int, _Padded], tap: int, rows: range, entries: Array) -> Array:
+def _weighted(term: Term, values: Values, tap: int, rows: range, entries: Array) -> Array:
     """`entries` times the weights of one tap in these rows."""
     if term.weights == ONES:
         return entries
@@ -98,22 +131,26 @@ def _signed(term: Term, total: Array) -> Array:
     return total if term.sign > 0 else -total
 
 
-def _columns(term: Term, values: dict[int, _Padded], rows: range) -> list[Array]:
+def _columns(term: Term, values: Values, rows: range) -> list[Array]:
     """For each tap, the entries that these rows meet."""
-    entries = values[term.columns].part(span(term, term.columns, rows))
-    phases = [entries] if term.stride == 1 else deinterleave(entries)
-    if term.stride > 1 and term.taps > _STRIDED_TAPS:
+    signal = values[term.columns]
+    if term.stride == 1:
+        shifts = (term.start + term.spacing * tap for tap in range(term.taps))
+        return [signal.part(range(rows.start + shift, rows.stop + shift)) for shift in shifts]
+    entries = signal.part(span(term, term.columns, rows))
+    phases = deinterleave(entries)
+    if term.taps > _STRIDED_TAPS:
         phases = [kept(phase, padded=True) for phase in phases]
-    places = (divmod(term.spacing * tap, term.stride) for tap in range(term.taps))
+    places = (divmod(tap, 2) for tap in range(term.taps))
     return [window(phases[parity], shift, len(rows)) for shift, parity in places]
 
 
-def _product(term: Term, values: dict[int, _Padded], rows: range) -> Array:
+def _product(term: Term, values: Values, rows: range) -> Array:
     columns = _columns(term, values, rows)
     return _signed(term, _total(_weighted(term, values, tap, rows, entries) for tap, entries in enumerate(columns)))
 
 
-def _spread(term: Term, values: dict[int, _Padded], positions: range, parity: int) -> Array:
+def _spread(term: Term, values: Values, positions: range, parity: int) -> Array:
     """The transposed product. For stride 2, `positions` counts the entries that have this `parity`."""
     signal, parts = values[term.rows], []
     for tap in range(term.taps):
@@ -121,10 +158,13 @@ def _spread(term: Term, values: dict[int, _Padded], positions: range, parity: in
         if not remainder:
             rows = range(positions.start + shift, positions.stop + shift)
             parts.append(_weighted(term, values, tap, rows, signal.part(rows)))
-    return _signed(term, _total(parts)) if parts else namespace(signal.array).zeros_like(signal.part(positions))
+    if not parts:
+        shaped = signal.part(positions)
+        return namespace(shaped).zeros_like(shaped)
+    return _signed(term, _total(parts))
 
 
-def _gradient(term: Term, values: dict[int, _Padded], rows: range) -> Array:
+def _gradient(term: Term, values: Values, rows: range) -> Array:
     own = values[term.rows].part(rows)
     batch = tuple(range(own.ndim - 1))
     return _signed(term, namespace(own).stack([(own * entries).sum(batch) for entries in _columns(term, values, rows)]))
