@@ -306,6 +306,8 @@ def test_values_never_land_under_other_labels(rng):
             with pytest.raises(ValueError, match=message):
                 call()
         assert fit(frame).like(frame).columns.equals(frame.columns)
+    with pytest.raises(ValueError, match="different orders"):
+        jaxbsw.design_denoiser(x, errors=abs(series[::-1]))
 
 
 def test_a_sorted_table_keeps_its_row_numbers(rng):

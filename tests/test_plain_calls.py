@@ -1,5 +1,8 @@
 """Calls outside `jit`: JAX's debugging modes, and NumPy arrays that the caller goes on to change."""
 
+import copy
+import pickle
+
 import jax
 import numpy as np
 import pytest
@@ -55,3 +58,10 @@ def test_a_call_is_done_with_its_numpy_argument(name):
             found.append(call(buffer, w))
         buffer[:] = np.nan
         np.testing.assert_array_equal(found, expected)
+
+
+def test_a_wavelet_that_was_used_can_be_pickled(rng):
+    w, y = jaxbsw.design_for_samples(uneven(20), levels=1), rng.normal(size=20)
+    expected = jaxbsw.wavedec(y, w)
+    for other in (pickle.loads(pickle.dumps(w)), copy.deepcopy(w)):
+        assert_all_close(jaxbsw.wavedec(y, other), expected, 0)

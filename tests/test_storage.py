@@ -65,6 +65,16 @@ def test_format_1_still_opens(x64, rng):
     np.testing.assert_allclose(jaxbsw.variance_propagation(w), jaxbsw.variance_propagation(fresh))
 
 
+@pytest.mark.parametrize("kind", ["samples", "balanced", "nondecimated", "custom"])
+def test_format_2_gives_what_its_first_release_did(x64, kind):
+    w = jaxbsw.load(DATA / f"format_2_{kind}.npz")
+    forward, inverse = (jaxbsw.wavedec, jaxbsw.waverec) if w.decimated else (jaxbsw.swt, jaxbsw.iswt)
+    coeffs = forward(np.cos(np.arange(w.size) ** 2), w)
+    found = np.concatenate([*coeffs, inverse([np.sin(part) for part in coeffs], w)])
+    with np.load(DATA / "format_2_results.npz") as results:
+        np.testing.assert_allclose(found, results[kind], rtol=1e-9, atol=1e-9)
+
+
 def test_bad_files_are_explained(tmp_path):
     whole, path = FIXTURE.read_bytes(), tmp_path / "bad.npz"
     with np.load(FIXTURE) as archive:

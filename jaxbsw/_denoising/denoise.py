@@ -186,9 +186,9 @@ def design_denoiser(
         usable_series(np.asarray(offsets)[None], np.asarray(given)[None], length, name, ())
         frame = dataclasses.replace(frame, deviation=np.asarray(frame.deviation))
         denoiser = Denoiser(Pipeline.of(offsets, given, length, method), offsets, frame)
-        return (
-            denoiser if method.rule == "lasso" else with_original(to_device(cast(denoiser, default_float())), denoiser)
-        )
+        if method.rule == "lasso":
+            return denoiser
+        return with_original(to_device(cast(denoiser, default_float())), denoiser)
 
 
 def _require_compilable(method: Method) -> None:

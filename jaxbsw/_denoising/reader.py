@@ -119,7 +119,10 @@ def read_points(x: Any, weights: Any, errors: Any, period: Any) -> Points:
         raise ValueError("Pass weights or errors, not both. Weights are inverse variances up to a factor.")
     scaled, deviation, unit = _from_weights(weights) if errors is None else _from_errors(errors)
     frame = Frame(remember_labels(origin, x), deviation, unit, errors is not None)
-    return Points(offsets, scaled, read_period(period, origin), frame, "weights" if errors is None else "errors")
+    name, given = ("weights", weights) if errors is None else ("errors", errors)
+    if isinstance(offsets, np.ndarray) and offsets.ndim == scaled.ndim == 1:
+        check_against(given, name, 0, offsets, origin)
+    return Points(offsets, scaled, read_period(period, origin), frame, name)
 
 
 def read_values(y: Any, axis: Any, sigma: Any, offsets: Float[Array, "..."], frame: Frame) -> Values:

@@ -36,7 +36,7 @@ class Origin:
     unit: Any = static(default=None)
 
     @staticmethod
-    def at(value: float | int, kind: str = "numbers", unit: Any = None) -> "Origin":
+    def at(value: float, kind: str = "numbers", unit: Any = None) -> "Origin":
         return Origin(digits.split(np.array(float(value))), kind, unit)
 
     @property

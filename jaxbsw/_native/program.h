@@ -78,6 +78,7 @@ class Reader {
             Take(0, 1)};
     const auto variable = [&](Index number) -> Variable& { return program.variables[number < 0 ? target : number]; };
     Require((term.weights == kResult) + (term.rows == kResult) + (term.columns == kResult) == 1);
+    Require(term.rows != term.columns);
     Require(!variable(term.rows).taps && !variable(term.columns).taps && (term.stride == 1 || term.spacing == 1));
     if (term.weights != kOnes) {
       Require(variable(term.weights).taps == term.taps && variable(term.weights).size == variable(term.rows).size);

@@ -1,8 +1,7 @@
 """The JAX primitive that runs a plan. Its derivatives bind it again, with other plans.
 
 Its signals have their positions along `axis`. The first `groups` axes of all operands and results, weights included,
-are those of a `vmap` over wavelets. It is lowered as pure JAX.
-`_native/lowering.py` adds the kernel for the CPU.
+are those of a `vmap` over wavelets. It is lowered as pure JAX, and `_native/lowering.py` adds the kernel for a CPU.
 """
 
 import functools
