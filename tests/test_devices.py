@@ -138,3 +138,14 @@ def test_transforms_lower_for_accelerators_without_matrix_products():
     exported = jax.export.export(jax.jit(everything), platforms=["cuda", "tpu"])(x, parameters)
     assert exported.platforms == ("cuda", "tpu")
     assert not re.search(r"stablehlo\.(dot|convolution|custom_call)", exported.mlir_module())
+
+
+@pytest.mark.parametrize("decimated", [True, False])
+def test_an_accelerator_program_grows_in_step_with_the_levels(decimated):
+    def lines(levels):
+        w = jaxbsw.design(uneven(300), 1, levels=levels, update="moments", decimated=decimated, length=290)
+        forward, inverse = (jaxbsw.wavedec, jaxbsw.waverec) if decimated else (jaxbsw.swt, jaxbsw.iswt)
+        export = jax.export.export(jax.jit(lambda y: inverse(forward(y, w), w)), platforms=["cuda"])
+        return export(jnp.ones((2, w.size))).mlir_module().count("\n")
+
+    assert lines(6) < 2.3 * lines(3)

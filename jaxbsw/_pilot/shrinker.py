@@ -12,7 +12,7 @@ from .._noise.sites import Sites
 from .._transforms.thresholding import shrink
 from .basis import Basis, Samples, level_count
 from .method import Estimate, Method
-from .rules import Details, Shrunk, posterior, sure_threshold, universal_threshold
+from .rules import Shrunk, posterior, sure_threshold, universal_threshold
 
 # Each order's weight in a blend falls by a factor e for this much estimated risk, in units of the noise variance.
 _TEMPERATURE = 8.0
@@ -31,16 +31,16 @@ class _Shrinkage(NamedTuple):
     """A series in each basis, the fit of empirical Bayes to it, each basis's weight, and the blended estimate."""
 
     bases: list[Basis]
-    details: list[Details]
+    details: list[Array]  # whose lengths differ with the order
     fits: list[Shrunk]
     blend: Float[Array, "*batch orders"]
     values: Samples
 
-    def noise_shares(self) -> list[Details]:
+    def noise_shares(self) -> list[Array]:
         """Those of a Wiener filter, with the estimate standing in for the signal."""
         return [1 / (1 + basis.details(self.values) ** 2) for basis in self.bases]
 
-    def curve(self, details: Sequence[Details]) -> Samples:
+    def curve(self, details: Sequence[Array]) -> Samples:
         return _blended([basis.curve(part) for basis, part in zip(self.bases, details, strict=True)], self.blend)
 
 

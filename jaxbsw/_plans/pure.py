@@ -93,8 +93,15 @@ def _cheap(plan: Plan) -> set[int]:
     for step in plan.sums:
         for term in step.terms:
             reads.update(dict.fromkeys(term.factors, term.taps))
-    plain = (step for step in plan.sums if not any(term.interleaves for term in step.terms))
-    return {step.target for step in plain if reads[step.target] * sum(t.taps for t in step.terms) <= _INLINED_PRODUCTS}
+    found: set[int] = set()
+    for step in plan.sums:
+        products = reads[step.target] * sum(term.taps for term in step.terms)
+        # One within another would multiply the work with every level.
+        nested = found.intersection(step.factors)
+        stored = step.target in plan.outputs or any(term.interleaves for term in step.terms)
+        if products <= _INLINED_PRODUCTS and not nested and not stored:
+            found.add(step.target)
+    return found
 
 
 def _pad(array: Array, positions: range, store: bool = False) -> _Padded:
