@@ -1,9 +1,12 @@
 """Grids, and answers worked out without the package's banded algebra: by SciPy or with dense matrices."""
 
 import numpy as np
+import pytest
 from scipy.interpolate import BSpline
 
 import jaxbsw
+
+needs_kernel = pytest.mark.skipif(not jaxbsw.kernel.active(), reason=jaxbsw.kernel.describe())
 
 
 def uneven(n, seed=0):

@@ -8,8 +8,7 @@ from oracles import bsplines, bursts, clamped, quadrature, tight_bursts, uneven
 
 from jaxbsw._algebra.backend import compiled
 from jaxbsw._algebra.band import Band
-from jaxbsw._algebra.chain import nearby_sum
-from jaxbsw._algebra.elimination import by_halving, by_rows
+from jaxbsw._algebra.elimination import by_halving
 from jaxbsw._algebra.solve import solve, solve_positive
 
 pytestmark = pytest.mark.usefixtures("quick_compiles")
@@ -72,7 +71,7 @@ def test_filters_of_stride_two_equal_dense(x64, rng, backend, draws):
             (dense(a @ square, 2 * rows), left @ dense(square)),
             (dense(coarse @ a, 2 * rows), dense(coarse) @ left),
             (dense(a.dot(b, -rows, rows)), left @ right.T),
-            (dense(a.cross(b, 2 * rows)), left.T @ right),
+            (dense(a.cross(b)), left.T @ right),
             (dense(Band.from_phases(*a.phases()), 2 * rows), left),
         ]:
             np.testing.assert_allclose(found, expected, atol=1e-12)
@@ -90,20 +89,3 @@ def test_log_depth_elimination_equals_lapack(x64, rng, grid):
         found, pivot = compiled(by_halving)(band, rhs)
         np.testing.assert_allclose(found, expected, rtol=1e-7, atol=1e-10 * abs(expected).max())
         assert pivot > 0
-
-
-@pytest.mark.parametrize("eliminate", [by_rows, by_halving])
-def test_least_pivot_tells_whether_a_band_is_positive_definite(eliminate):
-    for beside in (0.5, 0.55):
-        band = Band(np.outer([beside, 1, beside], np.ones(9)), -1)
-        band = band.holding(band.values * band.neighbours(np.ones(9)))
-        assert (compiled(eliminate)(band, np.ones((9, 1)))[1] > 0) == (np.linalg.eigvalsh(dense(band))[0] > 0)
-
-
-@pytest.mark.parametrize(("backend", "sizes"), [(np.asarray, [1, 2, 7, 100]), (jnp.asarray, [300])])
-def test_nearby_sum_equals_dense(x64, rng, backend, sizes):
-    for size in sizes:
-        values, lengths = rng.normal(size=(2, size)), rng.uniform(0, 1, size)
-        middles = np.cumsum(lengths) - lengths / 2
-        found = (nearby_sum if backend is np.asarray else compiled(nearby_sum))(values, lengths)
-        np.testing.assert_allclose(found, values @ np.exp(-abs(middles[:, None] - middles)), atol=1e-12)

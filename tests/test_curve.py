@@ -8,8 +8,8 @@ from oracles import nightly, uneven
 from scipy.interpolate import PPoly, make_smoothing_spline
 
 import jaxbsw
-from jaxbsw._algebra import chain
 from jaxbsw._algebra.backend import compiled
+from jaxbsw._algebra.platforms import as_accelerator
 from jaxbsw._smoothing import kalman
 
 pytestmark = pytest.mark.usefixtures("quick_compiles")
@@ -29,11 +29,11 @@ def test_messages_give_scipys_smoothing_spline(rng, size):
     assert state.ll[2] * weights[2] == pytest.approx(leverage, rel=1e-6)
 
 
-def test_the_log_depth_form_of_the_messages_survives_bursts_in_float32(rng, monkeypatch):
+def test_the_log_depth_form_of_the_messages_survives_bursts_in_float32(rng):
     x = nightly(rng)[:200]
     model = model_for(x, np.sin(x / 9) + rng.normal(size=200), np.ones(200), 1e3)._replace(vague=np.array([1e3]))
-    monkeypatch.setattr(chain.jax.lax, "platform_dependent", lambda *arguments, cpu, default: default(*arguments))
-    found = compiled(kalman.posterior)(model)
+    with as_accelerator(True):
+        found = compiled(kalman.posterior)(model)
     np.testing.assert_allclose(found.state[:3], kalman.posterior(model).state[:3], atol=1e-4)
 
 

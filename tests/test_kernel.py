@@ -10,12 +10,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from oracles import assert_all_close, bursts, refinement, uneven
+from oracles import assert_all_close, bursts, needs_kernel, refinement, uneven
 
 import jaxbsw
-from jaxbsw._native import lowering, passes
-
-needs_kernel = pytest.mark.skipif(not jaxbsw.kernel.active(), reason=jaxbsw.kernel.describe())
+from jaxbsw._algebra.platforms import takes_custom_calls
+from jaxbsw._plans import passes
 
 
 def pair_for(w):
@@ -97,7 +96,7 @@ def test_deep_levels_take_several_passes_and_tiles(monkeypatch, rng, decimated):
 
 
 def calls(function, *arguments):
-    return jax.jit(function).lower(*arguments).as_text().count("@jaxbsw_transform")
+    return jax.jit(function).lower(*arguments).as_text().count("@jaxbsw_kernel")
 
 
 @needs_kernel
@@ -120,14 +119,14 @@ def test_exports_hold_no_custom_call(rng):
     w, y = jaxbsw.design_for_samples(uneven(30), levels=2), rng.normal(size=(3, 30)).astype("float32")
     expected, any_batch = jaxbsw.wavedec(y, w), jax.ShapeDtypeStruct(jax.export.symbolic_shape("rows, 30"), "float32")
     exported = jax.export.export(jax.jit(lambda data: [jaxbsw.wavedec(data, w), jaxbsw.wavedec(y, w)]))(any_batch)
-    assert "jaxbsw_transform" not in exported.mlir_module() + exported.vjp().mlir_module()
+    assert "jaxbsw_kernel" not in exported.mlir_module() + exported.vjp().mlir_module()
     for found in exported.call(y):
         assert_all_close(found, expected, 1e-4)
 
 
 def test_a_lowering_context_of_another_kind_gets_pure_jax():
-    assert not lowering.takes_custom_calls(object())
-    assert not lowering.takes_custom_calls(SimpleNamespace(lowering_parameters=SimpleNamespace(for_export=False)))
+    assert not takes_custom_calls(object())
+    assert not takes_custom_calls(SimpleNamespace(lowering_parameters=SimpleNamespace(for_export=False)))
 
 
 def test_results_stay_with_their_data(rng):
@@ -154,10 +153,10 @@ def test_it_is_built_where_it_must_be():
 def test_the_environment_turns_it_off_and_a_broken_file_is_survived():
     script = """
 import ctypes, os, numpy as np, jaxbsw
-from jaxbsw._native.library import library
+from jaxbsw._native.library import for_numpy, for_xla
 assert "JAXBSW_KERNEL" in jaxbsw.kernel.describe()
 del os.environ["JAXBSW_KERNEL"]
-library.cache_clear()
+for_numpy.cache_clear(), for_xla.cache_clear()
 load = ctypes.CDLL
 ctypes.CDLL = lambda path: load(jaxbsw.__file__)
 w = jaxbsw.design(np.arange(9.0))

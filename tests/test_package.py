@@ -14,7 +14,7 @@ import jaxbsw
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-LAYERS = ["_algebra", "_plans", "_native", "_inputs", "_splines", "_lifting", "_wavelet", "_transforms", "_variance"]
+LAYERS = ["_native", "_algebra", "_plans", "_inputs", "_splines", "_lifting", "_wavelet", "_transforms", "_variance"]
 LAYERS += ["_design", "_files", "_learning", "_noise", "_pilot", "_smoothing", "_denoising"]
 PUBLIC = {name: getattr(jaxbsw, name) for name in jaxbsw.__all__} | {
     f"{module}.{name}": getattr(getattr(jaxbsw, module), name)

@@ -6,16 +6,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from oracles import assert_all_close
+from oracles import assert_all_close, needs_kernel
 
 import jaxbsw
-from jaxbsw._native import library
+from jaxbsw._plans import merging, native
 from jaxbsw._plans.derivatives import seed, tangent, transpose, twin
 from jaxbsw._plans.plan import ONES, RESULT, Plan, Sum, Term, trimmed
 from jaxbsw._plans.primitive import bind
 from jaxbsw._plans.pure import evaluate
 
-needs_kernel = pytest.mark.skipif(not jaxbsw.kernel.active(), reason=jaxbsw.kernel.describe())
 pytestmark = pytest.mark.usefixtures("quick_compiles")
 
 
@@ -80,8 +79,17 @@ def in_pure_jax(plan, operands):
         return jax.jit(lambda operands: bind(plan, operands, 1))(operands)
 
 
+def merged_first(plan, operands):
+    new, arrays = merging.merged(plan, operands)
+    merged_first.changes += new.sums != plan.sums
+    return evaluate(new, arrays, 1, True)
+
+
 def on_kernel(plan, operands, tiles):
-    return jax.jit(lambda operands: library.call(plan, operands, 0, tiles, library.library().instructions))(operands)
+    found = jax.jit(lambda operands: native.one_pass(plan, operands, 0, tiles))(operands)
+    if isinstance(operands[0], np.ndarray):
+        assert_all_close(native.one_pass(plan, operands, 0, tiles), found, 1e-9)
+    return found
 
 
 def check(runner, rng, longest=150):
@@ -123,6 +131,15 @@ def test_in_pure_jax(x64, number):
     check(in_pure_jax, np.random.default_rng(number))
 
 
+def test_merged_for_an_accelerator(monkeypatch):
+    monkeypatch.setattr(merging, "_TRAFFIC", 1000)
+    monkeypatch.setattr(merging, "_MOST_TAPS", 1000)
+    merged_first.changes = 0
+    for number in range(60):
+        check(merged_first, np.random.default_rng(number))
+    assert merged_first.changes > 20
+
+
 @needs_kernel
 @pytest.mark.parametrize("first", range(0, 100, 25))
 def test_on_the_kernel_in_any_number_of_tiles(x64, first):
@@ -136,10 +153,10 @@ def test_the_kernel_checks_its_program(monkeypatch, rng):
     shapes = (3, 40), (80,), (40,), (3, 40), (80,)
     terms = Term(0, RESULT, 1, 3, -1, 2), Term(RESULT, 2, 1, 3, -1, 2), Term(0, 2, RESULT, 3, -1, 2)
     plan = Plan(shapes, (0, 1), tuple(Sum(2 + i, (term,)) for i, term in enumerate(terms)), (3, 4))
-    weights, data, words = jnp.ones((3, 40)), jnp.ones((5, 80)), library.encode(plan)
+    weights, data, words = jnp.ones((3, 40)), jnp.ones((5, 80)), np.array(native.encode(plan))
 
     def run(words, operands=(weights, data), tiles=2):
-        monkeypatch.setattr(library, "encode", lambda plan: words)
+        monkeypatch.setattr(native, "encode", lambda plan: words)
         jax.block_until_ready(on_kernel(plan, list(operands), tiles))
 
     run(words)

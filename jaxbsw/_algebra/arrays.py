@@ -66,6 +66,17 @@ def deinterleave(array: Shaped[Array, "*batch size"]) -> list[Shaped[Array, "*ba
     return [paired[..., 0], paired[..., 1]]
 
 
+def every_other(values: Shaped[Array, "*batch taps rows"], first: int) -> Shaped[Array, "*batch _half rows"]:
+    if isinstance(values, np.ndarray):
+        return values[..., first::2, :]
+    taps = values.shape[-2]
+    return lax.slice_in_dim(values, min(first, taps), taps, 2, values.ndim - 2)
+
+
+def flipped(values: Shaped[Array, "*batch taps rows"]) -> Shaped[Array, "*batch taps rows"]:
+    return values[..., ::-1, :] if isinstance(values, np.ndarray) else jnp.flip(values, -2)
+
+
 def divide(top: Scalar, bottom: Scalar) -> Any:
     """`top / bottom`, and 0 where `bottom` is 0, with finite gradients."""
     xp, zero = namespace(top, bottom), bottom == 0

@@ -1,16 +1,12 @@
 """Banded matrices, stored by diagonals."""
 
-from collections.abc import Sequence
-
-import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
-from jax import lax
 from jaxtyping import Float, Inexact, Int, Shaped
 
-from .arrays import deinterleave, interleave, skewed, window
+from .arrays import deinterleave, every_other, interleave, skewed, window
 from .backend import Array, namespace, pytree, static
-from .products import shifted_sum
+from .products import LEFT, RIGHT, WHOLE, Product, product, transposed
 
 
 @pytree
@@ -94,13 +90,8 @@ class Band:
         """Bands of stride 1 for the even and for the odd columns. A band of stride 1 is its own only phase."""
         if self.stride == 1:
             return [self]
-
-        def every_other(first: int) -> Array:
-            if isinstance(self.values, np.ndarray):
-                return self.values[..., first::2, :]
-            return lax.slice_in_dim(self.values, min(first, self.taps), self.taps, 2, self.values.ndim - 2)
-
-        return [Band(every_other((parity - self.start) % 2), (self.start + 1 - parity) // 2) for parity in (0, 1)]
+        firsts = (((parity - self.start) % 2, (self.start + 1 - parity) // 2) for parity in (0, 1))
+        return [Band(every_other(self.values, tap), start) for tap, start in firsts]
 
     def scale_rows(self, factors: Shaped[Array, "... rows"]) -> "Band":
         return self.holding(self.values * factors.reshape(*factors.shape[:-1], 1, self.rows))
@@ -124,10 +115,7 @@ class Band:
 
     def transpose(self, rows: int | None = None) -> "Band":
         """The transpose of a band of stride 1. It has `rows` rows: by default as many as this matrix."""
-        rows = self.rows if rows is None else rows
-        flipped = self.values[..., ::-1, :] if isinstance(self.values, np.ndarray) else jnp.flip(self.values, -2)
-        padded = window(flipped, 1 - self.stop, rows + max(self.taps, 1) - 1)
-        return Band(skewed(padded, rows), 1 - self.stop)
+        return Band(transposed(self.values, self.start, self.rows if rows is None else rows), 1 - self.stop)
 
     def spread(self, vector: Inexact[Array, "... rows"]) -> Inexact[Array, "... columns"]:
         """The product of the transpose of a band of stride 2 with `vector`, in twice its length."""
@@ -151,22 +139,22 @@ class Band:
 
     def times(self, other: "Band", start: int, stop: int) -> "Band":
         """The diagonals ``start .. stop - 1`` of the product. At most one of the two has stride 2."""
-        if self.stride == 1:
-            return sum_of_products([self], [other], start, stop)
-        rows = [Band(values, other.start + parity, 2) for parity, values in enumerate(deinterleave(other.values))]
-        return sum_of_products(self.phases(), rows, start, stop)
+        how = Product(WHOLE, self.stride, other.stride, self.start, other.stride * self.start + other.start - start)
+        values = product(how, self.values, other.values, max(stop - start, 0), self.rows)
+        return Band(values, start, self.stride * other.stride)
 
     def dot(self, other: "Band", start: int, stop: int) -> "Band":
         """The diagonals ``start .. stop - 1`` of ``self @ other.T``, for two bands of one stride."""
-        columns = self.rows + max(self.stop, 0)
-        return sum_of_products(self.phases(), [phase.transpose(columns) for phase in other.phases()], start, stop)
+        how = Product(LEFT, 1, self.stride, start, self.stride * start + other.start - self.start)
+        return Band(product(how, other.values, self.values, stop - start, self.rows), start)
 
-    def cross(self, other: "Band", reach: int) -> "Band":
-        """The diagonals ``-reach .. reach`` of ``self.T @ other``, for two bands of stride 2, in twice their rows."""
-        rows = [
-            phase.transpose().times(other, p - reach, p + reach + 1).values for p, phase in enumerate(self.phases())
-        ]
-        return Band(interleave(*rows), -reach)
+    def cross(self, other: "Band", start: int | None = None, stop: int | None = None) -> "Band":
+        """``self.T @ other``, or those of its diagonals, in `stride` times the rows. `other` has no lesser stride."""
+        stride = other.stride // self.stride
+        start = other.start - stride * (self.stop - 1) if start is None else start
+        stop = other.stop - stride * self.start if stop is None else stop
+        how = Product(RIGHT, self.stride, stride, self.start, stride * self.start + start - other.start)
+        return Band(product(how, self.values, other.values, stop - start, self.stride * self.rows), start, stride)
 
     def to_sparse(self, columns: int) -> scipy.sparse.csr_array:
         values = np.asarray(self.values)
@@ -175,16 +163,3 @@ class Band:
         inside = (column >= 0) & (column < columns)
         entries = values[tap, row][inside], (row[inside], column[inside])
         return scipy.sparse.csr_array(entries, shape=(self.rows, columns))
-
-
-def sum_of_products(lefts: Sequence[Band], rights: Sequence[Band], start: int, stop: int) -> Band:
-    """The diagonals ``start .. stop - 1`` of the sum of ``left @ right``. Each left factor has stride 1."""
-    stride, used = rights[0].stride, [(a, b) for a, b in zip(lefts, rights, strict=True) if a.taps and b.taps]
-    # Only these taps of the left factors reach the diagonals that are wanted.
-    first = min((max(a.start, -((b.stop - 1 - start) // stride)) for a, b in used), default=0)
-    last = max((min(a.stop - 1, (stop - 1 - b.start) // stride) for a, b in used), default=-1)
-    if last < first:
-        return Band(lefts[0].keep(0, 0).values, start, stride).keep(start, stop)
-    lowest = min(b.start for _, b in used)
-    terms = [(a.keep(first, last + 1).values, b.keep(lowest, b.stop).values) for a, b in used]
-    return Band(shifted_sum(terms, start - stride * first - lowest, first, stride, stop - start), start, stride)

@@ -5,7 +5,6 @@ import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
@@ -13,13 +12,15 @@ from jaxtyping import Float
 from .arrays import interleave
 from .backend import Array, namespace
 from .loops import scan
+from .platforms import by_platform
+from .routines import Call, Routine
 
 Link = TypeVar("Link", bound=tuple)
 # A way through the links: the state that enters, how a link changes a state, and whether it runs backwards.
 Way = tuple[Any, Callable[[Any, Any], Any], bool]
 
 # The links that JAX joins in one loop. Each round of joining is compiled apart, so there should be few.
-_RUN = 16
+_RUN = 4
 # For so few links, Python's own floats are quicker than calls of NumPy.
 _FEW = 64
 
@@ -44,7 +45,7 @@ def along(links: Link, neutral: Link, join: Callable[[Link, Link], Link], *ways:
         ]
 
     stacked = jnp.stack(links), [jnp.stack(start) for start in starts]
-    found = jax.lax.platform_dependent(*stacked, cpu=walk, default=functools.partial(in_runs, neutral, join, ways))
+    found = by_platform(*stacked, cpu=walk, accelerator=functools.partial(in_runs, neutral, join, ways))
     return [type(way[0])(*states) for states, way in zip(found, ways, strict=True)]
 
 
@@ -124,8 +125,12 @@ def nearby_sum(
     values: Float[Array, "*batch size"], lengths: Float[Array, "*#batch size"]
 ) -> Float[Array, "*batch size"]:
     """At each entry, the sum of all of them, each times exp(-distance). Entry i takes up ``lengths[i]``."""
-    xp = namespace(values, lengths)
-    half = xp.exp(-lengths / 2) + xp.zeros_like(values)
+    half = namespace(values, lengths).exp(-lengths / 2)
+    return _nearby_sum(Call(((1, values.shape[-1]),)), values[..., None, :], half[..., None, :])[0][..., 0, :]
+
+
+def _define_nearby_sum(call: Call, values: Array, half: Array) -> list[Array]:
+    values, half = namespace(values, half).broadcast_arrays(values, half)
 
     def join(a: _Decay, b: _Decay) -> _Decay:
         return _Decay(a.kept * b.kept, a.forwards * b.kept + b.forwards, a.backwards + a.kept * b.backwards)
@@ -137,4 +142,7 @@ def nearby_sum(
         (_Total(0), lambda total, link: _Total(total.value * link.kept + link.forwards), False),
         (_Total(0), lambda total, link: _Total(total.value * link.kept + link.backwards), True),
     )
-    return values + half * (before.value + after.value)
+    return [values + half * (before.value + after.value)]
+
+
+_nearby_sum = Routine("nearby_sum", _define_nearby_sum)

@@ -1,12 +1,11 @@
-"""Gaussian elimination of a banded system in JAX, without pivoting, in two orders.
+"""Gaussian elimination of a banded system in JAX, in two orders.
 
 Both take a band with as many diagonals below as above, and right-hand sides along the first axis. They return the
-solutions and the least pivot.
+solutions, and a number that is above zero if a symmetric band is positive definite: its least pivot.
 """
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Float, Inexact
 
 from .arrays import window
@@ -46,8 +45,8 @@ def by_rows(matrix: Band, rhs: Inexact[Array, "rows sides"]) -> Solved:
 def by_halving(matrix: Band, rhs: Inexact[Array, "rows sides"]) -> Solved:
     """Block cyclic reduction: every other block at once, and so on. Its depth is log n, which suits an accelerator.
 
-    It is elimination in another order, so positive definite matrices need no pivoting. It has no matrix product,
-    which an accelerator might run in reduced precision.
+    It pivots within blocks only, which is enough for positive definite and for totally positive matrices. Cholesky
+    factors would be cheaper, but give NaN wherever rounding leaves a block indefinite, as it does on bursts.
     """
     size = -matrix.start
     count = -(-matrix.rows // size)
@@ -62,36 +61,25 @@ def by_halving(matrix: Band, rhs: Inexact[Array, "rows sides"]) -> Solved:
 
 def _halve(system: Array, size: int) -> tuple[Array, Array]:
     """Eliminate the even blocks, solve for the odd ones, and substitute back."""
-    count, index = len(system), np.arange(3 * size)[:, None]
-    cuts = [size, 2 * size, 3 * size]
+    count, cuts = len(system), [size, 2 * size, 3 * size]
     evens, odds = (count + 1) // 2, count // 2
     before, own, after, sides = jnp.split(system[::2], cuts, axis=-1)
-    odd = jnp.split(system[1::2], cuts, axis=-1)
-    # A front has the rows, and the columns, of an even block and then of its two neighbours.
-    coupling = jnp.concatenate([window(odd[2], -1, evens, 0), window(odd[0], 0, evens, 0)], axis=1)
-    top = jnp.concatenate([own, before, after, sides], axis=-1)
-    front = jnp.concatenate([top, window(coupling, 0, top.shape[-1])], axis=1)
-
-    def down(front: Array, k: Array) -> tuple[Array, Array]:
-        row, column = (lax.dynamic_index_in_dim(front, k, axis) for axis in (1, 2))
-        pivot = lax.dynamic_index_in_dim(row, k, 2)
-        return jnp.where(index == k, row / pivot, front - (index > k) * column * (row / pivot)), pivot.real.min()
-
-    front, pivots = scan(down, front, np.arange(size))
-    top, least = front[:, :size], pivots.min()
-    known: Array = jnp.zeros_like(sides)[:0]
-    if odds:
-        from_next = jnp.split(window(front[:, size : 2 * size], 1, odds, 0), cuts, axis=-1)
-        from_previous = jnp.split(front[:odds, 2 * size :], cuts, axis=-1)
-        own, sides = odd[1] + from_next[1] + from_previous[2], odd[3] + from_next[3] + from_previous[3]
-        known, pivot = _halve(jnp.concatenate([from_previous[1], own, from_next[2], sides], axis=-1), size)
-        least = jnp.minimum(least, pivot)
+    # Each even block, in terms of the odd blocks before and after it.
+    solved = jnp.linalg.solve(own, jnp.concatenate([before, after, sides], axis=-1))
+    least = jnp.diagonal(jnp.linalg.cholesky(own.real), axis1=1, axis2=2).min() ** 2
+    if not odds:
+        return solved[..., 2 * size :], least
+    before, own, after, sides = jnp.split(system[1::2], cuts, axis=-1)
+    neighbours = jnp.stack([solved[:odds], window(solved, 1, odds, 0)])
+    previous, following = (jnp.split(part, cuts[:2], -1) for part in _times(jnp.stack([before, after]), neighbours))
+    reduced = [-previous[0], own - previous[1] - following[0], -following[1], sides - previous[2] - following[2]]
+    known, pivot = _halve(jnp.concatenate(reduced, axis=-1), size)
     beside = jnp.concatenate([window(known, -1, evens, 0), window(known, 0, evens, 0)], axis=1)
+    values = solved[..., 2 * size :] - _times(solved[..., : 2 * size], beside)
+    both = jnp.stack([values, beside[:, size:]], axis=1)
+    return both.reshape(2 * evens, size, -1)[:count], jnp.minimum(least, pivot)
 
-    def up(values: Array, k: Array) -> tuple[Array, None]:
-        column, value = lax.dynamic_index_in_dim(top, k, 2), lax.dynamic_index_in_dim(values, k, 1)
-        return values - window((index[:size] < k) * column * value, 0, 3 * size, 1), None
 
-    values = scan(up, jnp.concatenate([top[..., 3 * size :], beside], axis=1), np.arange(3 * size), reverse=True)[0]
-    both = jnp.stack([values[:, :size], beside[:, size:]], axis=1)
-    return both.reshape(2 * evens, size, -1)[:count], least
+def _times(left: Array, right: Array) -> Array:
+    """By default, a GPU would round float32 factors to 10 bits."""
+    return jnp.matmul(left, right, precision="highest")

@@ -8,6 +8,7 @@ from jaxtyping import Bool, Float
 from .arrays import constant, divide, root
 from .backend import Array, namespace
 from .loops import scan
+from .routines import Call, Routine
 
 # The systems that NumPy takes at a time, so that its temporaries stay in the cache.
 _CHUNK = 4096
@@ -25,12 +26,25 @@ def orthonormalise(
     The first q vectors depend on the first q rows only. A system with fewer entries than rows keeps its first
     rows, and zero vectors fill its frame.
     """
+    known, size, systems = rows.shape
+    call = Call(((count * size, systems), (known, systems)))
+    frame, targets = _routine(call, rows.reshape(known * size, systems), values, support.astype(rows.dtype))
+    return frame.reshape(count, size, systems), targets
+
+
+def _define(call: Call, rows: Array, values: Array, support: Array) -> list[Array]:
+    size, systems = support.shape
+    if isinstance(support, np.ndarray) and systems > _CHUNK:
+        pieces = (slice(first, first + _CHUNK) for first in range(0, systems, _CHUNK))
+        parts = [_define(call, rows[:, piece], values[:, piece], support[:, piece]) for piece in pieces]
+        return [np.concatenate(found, axis=-1) for found in zip(*parts, strict=True)]
+    count = call.shapes[0][0] // size
+    frame, targets = _reflected(rows.reshape(len(values), size, systems), values, support > 0, count)
+    return [frame.reshape(count * size, systems), targets]
+
+
+def _reflected(rows: Array, values: Array, support: Array, count: int) -> tuple[Array, Array]:
     xp = namespace(rows, values, support)
-    if xp is np and support.shape[-1] > _CHUNK:
-        pieces = (slice(first, first + _CHUNK) for first in range(0, support.shape[-1], _CHUNK))
-        parts = [orthonormalise(rows[..., piece], values[..., piece], support[..., piece], count) for piece in pieces]
-        frames, targets_found = zip(*parts, strict=True)
-        return np.concatenate(frames, axis=-1), np.concatenate(targets_found, axis=-1)
     earlier = np.tri(len(support), k=-1, dtype=bool)[..., None]
     rank = xp.where(support, (support & earlier).sum(1), -1)
     frame = (rank == np.arange(count)[:, None, None]).astype(rows.dtype)
@@ -54,5 +68,10 @@ def orthonormalise(
         rows = reflect(rows, mirror)[0]
         return (rows, values - (rows * pivot).sum(1) * target), (mirror, target)
 
-    _, (mirrors, targets) = scan(settle, (rows * scale[:, None], values * scale), np.arange(len(values)))
-    return scan(reflect, frame, mirrors, reverse=True)[0], targets
+    _, (mirrors, targets) = scan(
+        settle, (rows * scale[:, None], values * scale), np.arange(len(values)), recompute=True
+    )
+    return scan(reflect, frame, mirrors, reverse=True, recompute=True)[0], targets
+
+
+_routine = Routine("householder", _define, batched=False)

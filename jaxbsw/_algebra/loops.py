@@ -10,6 +10,7 @@ from jax import lax
 
 from .arrays import window
 from .backend import Scalar, namespace, pytree
+from .rows import stacked, unstacked
 from .shards import varying
 
 T = TypeVar("T")
@@ -136,16 +137,32 @@ def _resized(tree: T, size: int) -> T:
 
 
 def _shared(step: Callable[..., tuple[Any, Any]], carry: Any, group: list[Any], reverse: bool) -> tuple[Any, list[Any]]:
-    pairs = _pairs(group[0])
+    sizes = [_pairs(items) for items in group]
+    pairs = sizes[0]
 
     def same_shape(old: Any, items: Any) -> tuple[Any, Any]:
         new, output = step(old, *items)
         return _resized(new, 2 * pairs), output
 
-    stacks = stack([_resized(items, pairs) for items in group])
-    carry, outputs = scan(same_shape, _resized(carry, 2 * pairs), stacks, reverse, recompute=True)
+    def together(*leaves: Any) -> Any:
+        if not _has_weights(leaves[0]):
+            return stack([_resized(leaf, pairs) for leaf in leaves])
+        rows = [leaf.reshape(-1, leaf.shape[-1]) for leaf in leaves]
+        return stacked(rows, pairs).reshape(len(group), *leaves[0].shape[:-1], pairs)
 
-    def unstack(i: int) -> Any:
-        return jax.tree.map(lambda leaf: lax.index_in_dim(leaf, i, keepdims=False), outputs)
+    def apart(leaf: Any) -> list[Any]:
+        if not _has_weights(leaf[0]):
+            return [_resized(part, size) for part, size in zip(leaf, sizes, strict=True)]
+        parts = unstacked(leaf.reshape(len(group), -1, leaf.shape[-1]), [1] * len(group), [(0, size) for size in sizes])
+        return [part.reshape(*leaf.shape[1:-1], size) for part, size in zip(parts, sizes, strict=True)]
 
-    return carry, [_resized(unstack(i), _pairs(items)) for i, items in enumerate(group)]
+    carry, outputs = scan(
+        same_shape, _resized(carry, 2 * pairs), jax.tree.map(together, *group), reverse, recompute=True
+    )
+    leaves, structure = jax.tree.flatten(outputs)
+    columns = [apart(leaf) for leaf in leaves]
+    return carry, [jax.tree.unflatten(structure, [parts[i] for parts in columns]) for i in range(len(group))]
+
+
+def _has_weights(leaf: Any) -> bool:
+    return leaf.ndim > 0 and leaf.size > 0 and leaf.dtype.kind == "f"

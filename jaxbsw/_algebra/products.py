@@ -1,82 +1,115 @@
-"""The one sum behind every product of bands, spelled for NumPy and for JAX."""
+"""The product of two bands, on their stored values.
+
+The three bands in ``left @ right = whole`` are tied by the sum over t, u and i of
+
+    left[t, i] * right[u, left_stride * i + start + t] * whole[right_stride * t + u + lead, i].
+
+Its gradient in one of them is a product of the other two: ``left @ right``, ``whole @ right.T`` or ``left.T @ whole``.
+So every derivative of a product is a product again. At most one of the strides is 2.
+"""
 
 from collections.abc import Sequence
+from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
-import numpy as np
-from jax import lax
-from jaxtyping import Float
+from jax.interpreters import ad
+from jaxtyping import Inexact
 
-from .arrays import window
+from .arrays import deinterleave, every_other, flipped, interleave, skewed, window
 from .backend import Array, namespace
+from .routines import Call, Routine, cotangent_for
+from .shifted import shifted_sum
 
-# Rows that NumPy multiplies at a time, so that they stay in the cache.
-_CHUNK = 2048
-# With more taps than this, a loop compiles quicker than its terms written out.
-_UNROLLED = 3
-
-Term = tuple[Float[Array, "... taps rows"], Float[Array, "... _diagonals _columns"]]
+LEFT, RIGHT, WHOLE = range(3)
+Values = Inexact[Array, "... _taps _rows"]
 
 
-def shifted_sum(
-    terms: Sequence[Term], lowest: int, first: int, stride: int, width: int
-) -> Float[Array, "... width rows"]:
-    """The sum over the terms and over t of ``left[t, k] * right[lowest + w - stride * t, first + k + t]``.
+class Product(NamedTuple):
+    """Which band is `wanted`, and how the three lie to each other."""
 
-    Entries beyond `right` are zero.
-    """
-    taps, rows = terms[0][0].shape[-2:]
-    reach = stride * (taps - 1)
-    if namespace(*(part for term in terms for part in term)) is np:
-        parts = (_on_host(left, right, lowest - reach, first, stride, width) for left, right in terms)
-        return sum(parts, start=next(parts))
-    lefts = [jnp.asarray(left) for left, _ in terms]
-    rights = [_framed(right, (lowest - reach, first), (width + reach, rows + taps - 1)) for _, right in terms]
-
-    def product(t: int | Array) -> Array:
-        def piece(array: Array, tap: int | Array, row: int | Array, shape: tuple[int, int]) -> Array:
-            if isinstance(tap, int) and isinstance(row, int):
-                return window(window(array, tap, shape[0], -2), row, shape[1])
-            corner = [0] * (array.ndim - 2) + [tap, row]
-            return lax.dynamic_slice(array, corner, (*array.shape[:-2], *shape), allow_negative_indices=False)
-
-        parts = (
-            piece(left, t, 0, (1, rows)) * piece(right, reach - stride * t, t, (width, rows))
-            for left, right in zip(lefts, rights, strict=True)
-        )
-        return sum(parts, start=next(parts))
-
-    if taps <= _UNROLLED:
-        return sum(map(product, range(1, taps)), start=product(0))
-    # Without the checkpoint, reverse mode would store every slice.
-    term = jax.checkpoint(product, prevent_cse=False)
-    nothing = jnp.zeros_like(lefts[0][..., :1, :] * window(rights[0][..., :width, :], 0, rows))
-    return lax.fori_loop(0, taps, lambda t, total: total + term(t), nothing)
+    wanted: int
+    left_stride: int
+    right_stride: int
+    start: int
+    lead: int
 
 
-def _framed(array: Array, corner: tuple[int, int], shape: tuple[int, int]) -> Array:
-    """`window` on the last two axes at once."""
-    edges = [(-start, start + size - old, 0) for start, size, old in zip(corner, shape, array.shape[-2:], strict=True)]
-    return lax.pad(array, np.zeros((), array.dtype), [(0, 0, 0)] * (array.ndim - 2) + edges)
+def product(how: Product, first: Values, second: Values, taps: int, rows: int) -> Values:
+    """The wanted band, from the other two in their order."""
+    return _routine(Call(((taps, rows),), how), first, second)[0]
 
 
-def _on_host(left: Array, right: Array, lowest: int, first: int, stride: int, width: int) -> np.ndarray:
-    taps, rows = left.shape[-2:]
-    if taps == 1:
-        return np.asarray(left * window(window(right, lowest, width, -2), first, rows))
-    reach = stride * (taps - 1)
-    batch = () if left.ndim == right.ndim == 2 else np.broadcast_shapes(left.shape[:-2], right.shape[:-2])
-    out = np.empty((*batch, width, rows), np.promote_types(left.dtype, right.dtype))
-    low, high = max(lowest, 0), min(lowest + width + reach, right.shape[-2])
-    for row in range(0, rows, _CHUNK):
-        count, column = min(_CHUNK, rows - row), first + row
-        padded = np.zeros((*right.shape[:-2], width + reach, count + taps - 1), out.dtype)
-        begin, end = max(column, 0), min(column + count + taps - 1, right.shape[-1])
-        if low < high and begin < end:
-            padded[..., low - lowest : high - lowest, begin - column : end - column] = right[..., low:high, begin:end]
-        *outer, down, across = padded.strides
-        shape, strides = (*padded.shape[:-2], taps, width, count), (*outer, across - stride * down, down, across)
-        views = np.ndarray(shape, padded.dtype, padded.data, reach * down, strides)
-        np.einsum("...tk,...twk->...wk", left[..., row : row + count], views, out=out[..., row : row + count])
-    return out
+def transposed(values: Values, start: int, rows: int) -> Values:
+    """The values of the transpose of a band of stride 1."""
+    taps = values.shape[-2]
+    return skewed(window(flipped(values), 1 - start - taps, rows + max(taps, 1) - 1), rows)
+
+
+def _whole(how: Product, left: Values, right: Values, shape: tuple[int, int], unrolled: bool) -> Values:
+    (taps, rows), step = shape, how.right_stride
+    # Only these taps of the left factor reach the diagonals that are wanted.
+    first = max(-((right.shape[-2] - 1 + how.lead) // step), 0)
+    count = min((taps - 1 - how.lead) // step + 1, left.shape[-2]) - first
+    if count <= 0 or not right.shape[-2]:
+        nothing = (window(window(part, 0, 0, -2), 0, rows) for part in (left, right))
+        return window(namespace(left, right).add(*nothing), 0, taps, -2)
+    left, start, lowest = window(left, first, count, -2), how.start + first, -how.lead - step * first
+    if how.left_stride == 1:
+        return shifted_sum([(left, right)], lowest, start, step, taps, unrolled)
+    lefts = [window(every_other(left, parity), 0, (count + 1) // 2, -2) for parity in (0, 1)]
+    even, odd = deinterleave(window(right, start, 2 * rows + count))
+    rights = [even, window(odd, -1, odd.shape[-2] + 1, -2)]
+    return shifted_sum(list(zip(lefts, rights, strict=True)), lowest, 0, 2, taps, unrolled)
+
+
+def _left(how: Product, right: Values, whole: Values, shape: tuple[int, int], unrolled: bool) -> Values:
+    if how.right_stride == 2:
+        parts = []
+        for parity in (0, 1):
+            lead, own = divmod(parity + how.lead, 2)
+            phases = every_other(right, parity), every_other(whole, own)
+            parts.append(_left(how._replace(right_stride=1, lead=lead), *phases, shape, unrolled))
+        return parts[0] + parts[1]
+    taps, rows = right.shape[-2:]
+    turned = how._replace(start=how.start - how.lead, lead=1 - taps - how.lead)
+    return _whole(turned, whole, transposed(right, 0, rows + taps), shape, unrolled)
+
+
+def _right(how: Product, left: Values, whole: Values, shape: tuple[int, int], unrolled: bool) -> Values:
+    taps, rows = shape
+    if how.left_stride == 2:
+        parts = []
+        for parity in (0, 1):
+            own = (parity - how.start) % 2
+            halved = Product(RIGHT, 1, 2, (how.start + own - parity) // 2, how.lead + own)
+            parts.append(_right(halved, every_other(left, own), whole, (taps, (rows + 1) // 2), unrolled))
+        return window(interleave(*parts), 0, rows)
+    last = left.shape[-2] - 1
+    turned = how._replace(start=-last - how.start, lead=-how.lead - how.right_stride * last)
+    return _whole(turned, transposed(left, how.start, rows), whole, shape, unrolled)
+
+
+def _define(call: Call, first: Values, second: Values) -> list[Array]:
+    spelling = (_left, _right, _whole)[call.words.wanted]
+    return [spelling(call.words, first, second, call.shapes[0], call.accelerator)]
+
+
+def _jvp(primals: Sequence[Any], tangents: Sequence[Any], *, call: Call) -> Any:
+    pairs = [(tangents[0], primals[1]), (primals[0], tangents[1])]
+    parts = [_routine(call, *pair)[0] for pair in pairs if ad.Zero not in map(type, pair)]
+    return _routine(call, *primals), [sum(parts[1:], start=parts[0])]
+
+
+def _transpose(cotangents: Sequence[Any], *operands: Any, call: Call) -> list[Any]:
+    if type(cotangents[0]) is ad.Zero:
+        return [None, None]
+    how, bands = call.words, list(operands)
+    bands.insert(how.wanted, cotangents[0])
+    (wanted,) = (i for i, band in enumerate(bands) if ad.is_undefined_primal(band))
+    taps, rows = bands.pop(wanted).aval.shape[-2:]
+    found = product(how._replace(wanted=wanted), bands[0], bands[1], taps, rows)
+    return [cotangent_for(operand, found) for operand in operands]
+
+
+_routine = Routine("product", _define)
+ad.primitive_jvps[_routine.primitive] = _jvp
+ad.primitive_transposes[_routine.primitive] = _transpose

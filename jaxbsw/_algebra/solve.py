@@ -6,9 +6,11 @@ import scipy.linalg
 from jax import lax
 from jaxtyping import Bool, Inexact
 
-from .backend import Array, compiled, namespace
+from .backend import Array, namespace
 from .band import Band
 from .elimination import Solved, by_halving, by_rows
+from .platforms import by_platform
+from .routines import Call, Routine
 
 
 def solve(matrix: Band, rhs: Inexact[Array, "*batch rows"], symmetric: bool = False) -> Inexact[Array, "*batch rows"]:
@@ -60,9 +62,19 @@ def is_positive(matrix: Band) -> Bool[Array, ""]:
     return _eliminate(lax.stop_gradient(matrix), jnp.zeros((matrix.rows, 1), matrix.values.dtype))[1] > 0
 
 
-@compiled
 def _eliminate(matrix: Band, rhs: Inexact[Array, "rows sides"]) -> Solved:
     reach = max(-matrix.start, matrix.stop - 1)
     if not reach:
         return rhs / matrix.diagonal[:, None], matrix.diagonal.min()
-    return lax.platform_dependent(matrix.keep(-reach, reach + 1), rhs, cpu=by_rows, default=by_halving)
+    rows, sides = rhs.shape
+    solution, pivot = _routine(Call(((rows, sides), (1, 1))), matrix.keep(-reach, reach + 1).values, rhs)
+    return solution, pivot[0, 0].real
+
+
+def _define(call: Call, values: Array, rhs: Array) -> list[Array]:
+    matrix = Band(values.real, -(len(values) // 2))
+    solution, pivot = by_platform(matrix, rhs, cpu=by_rows, accelerator=by_halving)
+    return [solution, pivot.reshape(1, 1)]
+
+
+_routine = Routine("elimination", _define, batched=False)

@@ -9,6 +9,7 @@ from jaxtyping import Float
 
 from .._algebra.arrays import window
 from .._algebra.backend import Array, cast, compiled, to_host
+from .._algebra.platforms import by_platform
 from .._algebra.shards import shard_by_shard
 from .._pilot.basis import level_count
 from .._pilot.method import Method
@@ -95,7 +96,7 @@ def _map_over_grids(points: Array, weights: Array, values: Array, levels: Any, p
             found = jax.lax.map(lambda chunk: together(*chunk), jax.tree.map(lambda array: array[index], series))
             return jax.tree.map(lambda array: array.reshape(-1, *array.shape[2:])[:count], found)
 
-        return jax.lax.platform_dependent(*series, cpu=in_turn, default=together)
+        return by_platform(*series, cpu=in_turn, accelerator=together)
 
     spread = (part + jnp.zeros_like(values, part.dtype) for part in (points, weights))
     return _over_series(rows, period, (*spread, values, levels), values.ndim - 1)

@@ -46,7 +46,8 @@ def mean_square_kappa(noise: Band, levels: PerLevel[Level]) -> tuple[Scalar, Per
         weight = weight.part(0, rows.rows) + own
         details, columns = level.bare_dual_wavelet, level.columns
         slope = details.dot(weight.times(product, rows.start, rows.stop), columns.start, columns.stop)
-        finer = rows.cross(weight @ rows, rows.start - product.start)
+        reach = rows.start - product.start
+        finer = rows.cross(weight @ rows, -reach, reach + 1)
         return finer if level.decimated else finer.holding(folded(finer.values)), 2 * slope.values
 
     reach = max(-coarsest.start, *(-level.gram.start for level in stored(levels)))

@@ -44,7 +44,7 @@ class Level:
     @property
     def dual_refinement(self) -> Band:
         """From fine to coarse coefficients."""
-        return self.bare_dual_refinement + self.columns.transpose() @ self.bare_dual_wavelet
+        return self.bare_dual_refinement + self.columns.cross(self.bare_dual_wavelet)
 
     @property
     def dual_wavelet(self) -> Band:

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Inexact
 
 from .._algebra.backend import Array, namespace
-from .._algebra.band import Band, sum_of_products
+from .._algebra.band import Band
 from .._splines.grid import Grid
 
 Steps: TypeAlias = list[Band]
@@ -31,9 +31,8 @@ def _product(steps: Steps, ones: Array) -> list[Band]:
     rows = [Band(ones[None], parity, 2) for parity in (0, 1)]
     rows[(steps[0].start + 1) % 2] = steps[0]
     for band in steps[1:]:
-        used = [(phase, row) for phase, row in zip(band.phases(), rows, strict=True) if phase.taps]
-        start, stop = min(2 * a.start + b.start for a, b in used), max(2 * a.stop - 2 + b.stop for a, b in used)
-        rows[(band.start + 1) % 2] = sum_of_products(band.phases(), rows, start, stop)
+        products = [phase @ row for phase, row in zip(band.phases(), rows, strict=True) if phase.taps]
+        rows[(band.start + 1) % 2] = sum(products[1:], start=products[0])
     return rows
 
 

@@ -1,1 +1,1 @@
-"""An optional way to run plans in C++, on a CPU. Nothing needs it."""
+"""The optional C++ kernel, and the ways to call it. It holds copies of code that is defined in other folders."""

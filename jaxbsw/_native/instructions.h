@@ -1,27 +1,29 @@
-// The engine, compiled for each width of vector, and the choice between those at run time.
+// Code that is compiled for each width of vector, and the choice between those at run time.
 #pragma once
 
-#include "engine.h"
+#include <algorithm>
+
+#include "program.h"
 
 namespace jaxbsw {
 
 // Instruction sets, narrowest first. The baseline is SSE2 on x86-64 and NEON on ARM.
 enum Instructions { kBaseline, kAvx2, kAvx512 };
 
-template <typename T>
-void RunBaseline(const Task<T>& task) {
-  Engine<T, 16>::Run(task);
+template <typename Code, typename Work>
+void RunBaseline(const Work& work) {
+  Code::Run(work);
 }
 
 #if defined(__x86_64__)
-template <typename T>
-__attribute__((target("avx2,fma"))) void RunAvx2(const Task<T>& task) {
-  Engine<T, 32>::Run(task);
+template <typename Code, typename Work>
+__attribute__((target("avx2,fma"))) void RunAvx2(const Work& work) {
+  Code::Run(work);
 }
 
-template <typename T>
-__attribute__((target("avx512f,avx2,fma"))) void RunAvx512(const Task<T>& task) {
-  Engine<T, 64>::Run(task);
+template <typename Code, typename Work>
+__attribute__((target("avx512f,avx2,fma"))) void RunAvx512(const Work& work) {
+  Code::Run(work);
 }
 #endif
 
@@ -34,20 +36,21 @@ inline int Widest() {
   return kBaseline;
 }
 
-template <typename T>
+template <typename Work>
 struct Runner {
-  void (*run)(const Task<T>&);
+  void (*run)(const Work&);
   Index lanes;
 };
 
-template <typename T>
-Runner<T> RunnerFor([[maybe_unused]] Index wanted) {
+// `Code` takes the type of an entry and the bytes of a vector.
+template <template <typename, int> class Code, typename T, typename Work>
+Runner<Work> RunnerFor([[maybe_unused]] Index wanted) {
 #if defined(__x86_64__)
   wanted = std::min<Index>(wanted, Widest());
-  if (wanted == kAvx512) return {RunAvx512<T>, Engine<T, 64>::kLanes};
-  if (wanted == kAvx2) return {RunAvx2<T>, Engine<T, 32>::kLanes};
+  if (wanted == kAvx512) return {RunAvx512<Code<T, 64>, Work>, 64 / sizeof(T)};
+  if (wanted == kAvx2) return {RunAvx2<Code<T, 32>, Work>, 32 / sizeof(T)};
 #endif
-  return {RunBaseline<T>, Engine<T, 16>::kLanes};
+  return {RunBaseline<Code<T, 16>, Work>, 16 / sizeof(T)};
 }
 
 }  // namespace jaxbsw

@@ -1,24 +1,14 @@
-// The entry point for XLA: check a program against its buffers, and share it out between threads.
-#include <atomic>
-#include <functional>
-#include <memory>
-#include <new>
-#include <thread>
-
+// The entry points for XLA and for NumPy.
 #if defined(__linux__)
 #include <sys/mman.h>
 #endif
 
-#include "worker.h"
-#include "xla/ffi/api/ffi.h"
+#include "routines.h"
 
 namespace jaxbsw {
 namespace {
 
 namespace ffi = xla::ffi;
-
-// Below this many entries, waking a thread costs more than it saves.
-constexpr Index kParallel = 1 << 16;
 
 // XLA, unlike NumPy, asks for no huge pages, and first touching a large result then takes longer than filling it.
 void AskForHugePages([[maybe_unused]] void* data, [[maybe_unused]] Index bytes) {
@@ -32,67 +22,60 @@ void AskForHugePages([[maybe_unused]] void* data, [[maybe_unused]] Index bytes) 
 #endif
 }
 
-// Call work(task, worker) for every task. The caller works too, and waits only for tasks that have begun, so a busy
-// pool cannot block it.
-void InParallel(ffi::ThreadPool& pool, Index workers, Index tasks, const std::function<void(Index, Index)>& work) {
-  struct Progress {
-    std::atomic<Index> taken{0}, done{0};
-  };
-  const auto progress = std::make_shared<Progress>();
-  const auto drain = [progress, tasks, work = &work](Index worker) {
-    for (Index task; (task = progress->taken++) < tasks; ++progress->done) (*work)(task, worker);
-  };
-  for (Index worker = 1; worker < workers; ++worker) pool.Schedule([=] { drain(worker); });
-  drain(0);
-  while (progress->done < tasks) std::this_thread::yield();
+// In the order of _ERRORS in library.py.
+enum Status { kDone, kMisfit, kExhausted };
+
+Status Attempt(ffi::ThreadPool* pool, Index routine, const Call& call, Index operands, bool wide,
+               int instructions) try {
+  return (wide ? Run<double> : Run<float>)(pool, routine, call, operands, instructions) ? kDone : kMisfit;
+} catch (const std::bad_alloc&) {
+  return kExhausted;
 }
 
-template <typename T>
-void Execute(ffi::ThreadPool& pool, const Job& job, int instructions) {
-  const Counts counts = job.counts;
-  Index longest = 0;
-  for (const Variable& variable : job.program.variables) longest = std::max(longest, variable.size);
-  const Index tasks = counts.tiles * counts.groups * counts.parts;
-  const Index useful = std::min(counts.groups * counts.rows * longest / kParallel, tasks);
-  const Index count = std::max<Index>(std::min<Index>(useful, pool.num_threads()), 1);
-  std::vector<Worker<T>> workers;
-  for (Index i = 0; i < count; ++i) workers.emplace_back(job, RunnerFor<T>(instructions));
-  std::atomic<bool> exhausted{false};
-  InParallel(pool, count, tasks, [&](Index task, Index worker) {
-    try {
-      if (!exhausted) workers[worker].Run(task);
-    } catch (const std::bad_alloc&) {
-      exhausted = true;  // an exception must not leave a thread of the pool
-    }
-  });
-  if (exhausted) throw std::bad_alloc();
-}
-
-ffi::Error Transform(ffi::ThreadPool pool, ffi::RemainingArgs inputs, ffi::RemainingRets outputs,
-                     ffi::Span<const std::int32_t> words, ffi::Span<const Index> counts,
-                     std::int32_t instructions) try {
-  if (counts.size() != 4) return ffi::Error::InvalidArgument("jaxbsw: the call needs four counts");
-  Job job{{}, {}, {counts[0], counts[1], counts[2], counts[3]}};
-  std::vector<Index> entries;
+ffi::Error FromXla(ffi::ThreadPool pool, ffi::RemainingArgs inputs, ffi::RemainingRets outputs, std::int32_t routine,
+                   ffi::Span<const Index> words, std::int32_t instructions) {
+  Call call{{words.begin(), words.end()}, {}};
   ffi::DataType type = ffi::F32;
   for (std::size_t i = 0; i < inputs.size() + outputs.size(); ++i) {
     const bool input = i < inputs.size();
     const ffi::AnyBuffer array =
         input ? *inputs.get<ffi::AnyBuffer>(i) : **outputs.get<ffi::AnyBuffer>(i - inputs.size());
     if (i == 0 && array.element_type() == ffi::F64) type = ffi::F64;
-    if (array.element_type() != type)
+    if (array.element_type() != type) {
       return ffi::Error::InvalidArgument("jaxbsw: the arrays must be floats of one type");
-    entries.push_back(array.element_count());
-    job.buffers.push_back(array.untyped_data());
+    }
+    const std::vector<Index> shape(array.dimensions().begin(), array.dimensions().end());
+    std::vector<Index> strides(shape.size(), 1);
+    for (Index axis = Index(shape.size()) - 2; axis >= 0; --axis) strides[axis] = strides[axis + 1] * shape[axis + 1];
+    call.arrays.push_back({array.untyped_data(), shape, strides});
     if (!input) AskForHugePages(array.untyped_data(), array.size_bytes());
   }
-  if (!Reader(words.begin(), words.size()).Read(entries, inputs.size(), job.counts, job.program)) {
-    return ffi::Error::InvalidArgument("jaxbsw: the program does not fit the sizes of its arrays");
+  switch (Attempt(&pool, routine, call, inputs.size(), type == ffi::F64, instructions)) {
+    case kMisfit:
+      return ffi::Error::InvalidArgument("jaxbsw: the call does not fit the sizes of its arrays");
+    case kExhausted:
+      return ffi::Error(ffi::ErrorCode::kResourceExhausted, "jaxbsw: out of memory");
+    default:
+      return ffi::Error::Success();
   }
-  type == ffi::F32 ? Execute<float>(pool, job, instructions) : Execute<double>(pool, job, instructions);
-  return ffi::Error::Success();
-} catch (const std::bad_alloc&) {
-  return ffi::Error(ffi::ErrorCode::kResourceExhausted, "jaxbsw: out of memory");
+}
+
+// `on_host` in library.py writes the numbers.
+Status FromNumpy(const Index* numbers) {
+  const auto take = [&](Index count) {
+    numbers += count;
+    return std::vector<Index>(numbers - count, numbers);
+  };
+  const std::vector<Index> head = take(6);
+  const Index routine = head[0], instructions = head[1], bytes = head[2], operands = head[3], results = head[4];
+  Call call{take(head[5]), {}};
+  for (Index i = 0; i < operands + results; ++i) {
+    void* const data = reinterpret_cast<void*>(*numbers++);
+    const Index axes = *numbers++;
+    call.arrays.push_back({data, take(axes), take(axes)});
+    for (Index& stride : call.arrays.back().strides) stride /= bytes;
+  }
+  return Attempt(nullptr, routine, call, operands, bytes == 8, instructions);
 }
 
 }  // namespace
@@ -101,12 +84,14 @@ ffi::Error Transform(ffi::ThreadPool pool, ffi::RemainingArgs inputs, ffi::Remai
 #pragma GCC visibility push(default)
 extern "C" int jaxbsw_widest() { return jaxbsw::Widest(); }
 
-XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxbsw_transform, jaxbsw::Transform,
+extern "C" int jaxbsw_from_numpy(const jaxbsw::Index* numbers) { return jaxbsw::FromNumpy(numbers); }
+
+XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxbsw_from_xla, jaxbsw::FromXla,
                               xla::ffi::Ffi::Bind()
                                   .Ctx<xla::ffi::ThreadPool>()
                                   .RemainingArgs()
                                   .RemainingRets()
-                                  .Attr<xla::ffi::Span<const std::int32_t>>("words")
-                                  .Attr<xla::ffi::Span<const std::int64_t>>("counts")
+                                  .Attr<std::int32_t>("routine")
+                                  .Attr<xla::ffi::Span<const std::int64_t>>("words")
                                   .Attr<std::int32_t>("instructions"));
 #pragma GCC visibility pop

@@ -1,4 +1,4 @@
-// One pass of a plan, and the checks that it fits its buffers. `encode` in library.py writes it, and _plans/plan.py
+// One pass of a plan, and the checks that it fits its buffers. _plans/native.py writes it, and _plans/plan.py
 // says what it means.
 #pragma once
 
@@ -36,7 +36,7 @@ struct Program {
 
 class Reader {
  public:
-  Reader(const std::int32_t* words, Index count) : next_(words), end_(words + count) {}
+  Reader(const Index* words, Index count) : next_(words), end_(words + count) {}
 
   // `entries` has the number of entries in each buffer. It returns false unless each has room for what it holds.
   bool Read(const std::vector<Index>& entries, Index inputs, Counts counts, Program& program) {
@@ -95,7 +95,7 @@ class Reader {
     return *next_++;
   }
 
-  const std::int32_t *next_, *end_;
+  const Index *next_, *end_;
   bool ok_ = true;
 };
 

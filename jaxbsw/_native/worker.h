@@ -3,6 +3,7 @@
 
 #include <memory>
 
+#include "engine.h"
 #include "instructions.h"
 
 namespace jaxbsw {
@@ -19,7 +20,7 @@ struct Job {
 template <typename T>
 class Worker {
  public:
-  Worker(const Job& job, Runner<T> runner)
+  Worker(const Job& job, Runner<Task<T>> runner)
       : job_(job),
         counts_(job.counts),
         runner_(runner),
@@ -63,7 +64,7 @@ class Worker {
 
   const Job& job_;
   const Counts counts_;
-  const Runner<T> runner_;
+  const Runner<Task<T>> runner_;
   Schedule schedule_;
   Index tile_ = -1, group_ = -1, room_ = 0;
   bool fresh_ = true;

@@ -10,6 +10,7 @@ from .._algebra.arrays import constant, divide, root, window
 from .._algebra.backend import Array, namespace
 from .._algebra.band import Band
 from .._algebra.loops import scan
+from .._algebra.rows import spread
 from .sites import Sites
 
 Rows = Float[Array, "series sites"]
@@ -49,9 +50,7 @@ def fade(values: Array, between: tuple[float, float]) -> Any:
 
 def box_sum(values: Float[Array, "*batch size"], width: int) -> Float[Array, "*batch size"]:
     """The sum of the `width` entries around each, for a power of 3."""
-    for step in (3**power for power in range(round(math.log(width, 3)))):
-        values = values + window(values, -step, values.shape[-1]) + window(values, step, values.shape[-1])
-    return values
+    return spread(values, [3**power for power in range(round(math.log(width, 3)))])
 
 
 def differences(sites: Sites, order: int) -> Band:
@@ -137,8 +136,8 @@ def _profile(sizes: Float[Array, "2 series sites"], room: Array, floor: Each, si
     both = xp.log(_trusted(start, sizes, room, lambda part: box_sum(part, _NEIGHBOURS), lowest, 2)) * sites.live
     logs, count = both.min(0), sites.live.sum()
     # For white noise, the logarithm has a variance near 1 over the number of differences seen.
-    spread = 2 * (xp.minimum(both[0], 0) ** 2 * seen[0]).sum(-1, keepdims=True) / count
-    excess = xp.maximum(spread - 1.5 - 8 * xp.sqrt(_NEIGHBOURS / (count + _NEIGHBOURS)), 0)
+    scatter = 2 * (xp.minimum(both[0], 0) ** 2 * seen[0]).sum(-1, keepdims=True) / count
+    excess = xp.maximum(scatter - 1.5 - 8 * xp.sqrt(_NEIGHBOURS / (count + _NEIGHBOURS)), 0)
     wide = box_sum(both, 3 * _NEIGHBOURS) / xp.maximum(box_sum(sites.live, 3 * _NEIGHBOURS), 1)
     loud = (1 - fade(wide.min(0), (0.4, 0.7))) * fade(wide[0] - wide[1], (0.15, 0.3)) * (count > _NEIGHBOURS)
     credible = xp.minimum(logs, math.log(_FADE[1])) * excess / (1 + excess)

@@ -9,6 +9,7 @@ from jaxtyping import Float
 from .._algebra.arrays import divide, root, window
 from .._algebra.backend import Array, namespace, pytree
 from .._algebra.band import Band
+from .._algebra.rows import spread, unstacked
 from .._design.construct import Options, construct
 from .._noise.level import robust_level
 from .._noise.sites import Sites
@@ -55,7 +56,8 @@ class Basis:
         w = design_on(sites, order, levels, decimated=False, **options)
         transform = w.transform
         _, *details = transform.layout.listed(*variances(noise_of(w), w.per_level))
-        deviations = root(xp.stack(details[::-1]))
+        # All orders get one length, since XLA compiles a loop once for all arrays of one shape.
+        deviations = root(window(xp.stack(details[::-1]), 0, w.size - 1))
         # A short series in a padded batch leaves alone the levels that it would not have by itself.
         level = np.arange(w.levels)[:, None]
         used = (level == 0) | (8 * 2**level <= sites.last + 1)
@@ -75,7 +77,7 @@ class Basis:
         sums, factors = xp.stack([profile**2 * inside, inside]), []
         for level in range(self.deviations.shape[-2]):
             # Average over a stretch as wide as the wavelets of the level.
-            sums = sums + window(sums, -(2**level), sums.shape[-1]) + window(sums, 2**level, sums.shape[-1])
+            sums = spread(sums, [2**level])
             factors.append(window(root(divide(sums[0], sums[1])), 1, size))
         return dataclasses.replace(self, deviations=self.deviations * xp.stack(factors, -2))
 
@@ -87,13 +89,13 @@ class Basis:
     def details(self, y: Samples) -> Details:
         """Standardised."""
         parts = self.transform.details(y)
-        return namespace(parts).stack(parts, axis=-2) * divide(1, self.deviations)
+        return window(namespace(parts).stack(parts, axis=-2), 0, self.deviations.shape[-1]) * divide(1, self.deviations)
 
     def curve(self, details: Details) -> Samples:
         """What these standardised details contribute to the samples."""
-        scaled = details * self.deviations
-        levels = [scaled[..., level, :] for level in reversed(range(scaled.shape[-2]))]
-        return self.transform.reconstruct([None, *levels, None])
+        count, stretch = details.shape[-2], (0, self.transform.sizes[1])
+        levels = unstacked((details * self.deviations)[..., None, :], [1] * count, [stretch] * count)
+        return self.transform.reconstruct([None, *(level[..., 0, :] for level in reversed(levels)), None])
 
     def leverage(self, slopes: Details, size: int) -> Samples:
         """Roughly how much each sample's estimate follows that sample, if the details' estimates have these slopes."""

@@ -31,7 +31,7 @@ class _Shrinkage(NamedTuple):
     """A series in each basis, the fit of empirical Bayes to it, each basis's weight, and the blended estimate."""
 
     bases: list[Basis]
-    details: list[Array]  # whose lengths differ with the order
+    details: list[Array]
     fits: list[Shrunk]
     blend: Float[Array, "*batch orders"]
     values: Samples

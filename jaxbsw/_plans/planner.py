@@ -10,6 +10,8 @@ from jaxtyping import Float
 
 from .._algebra.backend import Array, cast, namespace
 from .._algebra.band import Band
+from .._native.library import serves_numpy
+from .native import fits_kernel, on_kernel
 from .plan import ONES, RESULT, Plan, Sum, Term, trimmed
 from .primitive import bind
 from .pure import evaluate
@@ -82,11 +84,12 @@ def run(describe: Callable[..., Sequence[Signal]], arrays: Sequence[Array | None
 
 
 def _results(plan: Plan, operands: list[Array], axis: int) -> Sequence[Array]:
-    if namespace(operands) is np:
-        return evaluate(plan, operands, axis)
+    if namespace(*operands) is np:
+        real = {operand.dtype.name for operand in operands} in ({"float32"}, {"float64"})
+        return (on_kernel if real and serves_numpy() and fits_kernel(plan) else evaluate)(plan, operands, axis)
     arrays = [jnp.asarray(operand) for operand in operands]
     if not any(map(jnp.iscomplexobj, arrays)):
         return bind(plan, arrays, axis)
-    real = bind(plan, [array.real for array in arrays], axis)
+    reals = bind(plan, [array.real for array in arrays], axis)
     imaginary = bind(plan, [array.imag if jnp.iscomplexobj(array) else array for array in arrays], axis)
-    return list(map(lax.complex, real, imaginary))
+    return list(map(lax.complex, reals, imaginary))

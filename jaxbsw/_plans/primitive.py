@@ -1,7 +1,7 @@
 """The JAX primitive that runs a plan. Its derivatives bind it again, with other plans.
 
 Its signals have their positions along `axis`. The first `groups` axes of all operands and results, weights included,
-are those of a `vmap` over wavelets. It is lowered as pure JAX, and `_native/lowering.py` adds the kernel for a CPU.
+are those of a `vmap` over wavelets.
 """
 
 import functools
@@ -12,13 +12,19 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import ad, batching
 
 from .._algebra.backend import relaxed
+from .._algebra.platforms import register_lowerings
 from .._algebra.shards import WHOLE_SERIES, varying
 from .derivatives import seed, tangent, transpose, twin
+from .merging import merged
+from .native import fits_kernel, on_kernel
 from .plan import Plan
 from .pure import evaluate
+
+# For fewer series, multiplying the weights would cost more than it spares.
+_MERGING_ROWS = 32
 
 banded_sums = Primitive("banded_sums")
 banded_sums.multiple_results = True
@@ -49,7 +55,18 @@ def in_pure_jax(*operands: jax.Array, plan: Plan, axis: int, groups: int, accele
     if groups:
         each = functools.partial(in_pure_jax, plan=plan, axis=axis - 1, groups=groups - 1, accelerator=accelerator)
         return jax.vmap(each)(*operands)
-    return evaluate(plan, [jnp.asarray(operand) for operand in operands], axis, accelerator)
+    arrays: Sequence[Any] = [jnp.asarray(operand) for operand in operands]
+    signal = next(array for variable, array in zip(plan.inputs, arrays, strict=True) if plan.is_signal(variable))
+    rows = signal.size // signal.shape[axis]
+    if accelerator and (jax.export.is_symbolic_dim(rows) or rows >= _MERGING_ROWS):
+        plan, arrays = merged(plan, arrays)
+    return evaluate(plan, arrays, axis, accelerator)
+
+
+def _natively(*operands: jax.Array, plan: Plan, axis: int, groups: int) -> list[Any]:
+    if fits_kernel(plan):
+        return on_kernel(plan, operands, axis, groups)
+    return in_pure_jax(*operands, plan=plan, axis=axis, groups=groups)
 
 
 def _types(*operands: Any, plan: Plan, axis: int, groups: int) -> list[Any]:
@@ -114,4 +131,4 @@ banded_sums.def_abstract_eval(_types)
 ad.primitive_jvps[banded_sums] = _jvp
 ad.primitive_transposes[banded_sums] = _transpose
 batching.primitive_batchers[banded_sums] = _batch
-mlir.register_lowering(banded_sums, mlir.lower_fun(functools.partial(in_pure_jax, accelerator=True)))
+register_lowerings(banded_sums, in_pure_jax, _natively)

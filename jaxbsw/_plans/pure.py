@@ -2,7 +2,6 @@
 
 import functools
 import operator
-from collections import Counter
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
@@ -11,10 +10,8 @@ from .._algebra.backend import Array, namespace
 from .plan import ONES, RESULT, Plan, Sum, Term
 from .spans import pairs, span, spans
 
-# With more taps than this, copying the even and the odd entries apart is quicker than reading them in strides.
+# With more taps than this, on a CPU, copying the even and the odd entries apart is quicker than a strided read.
 _STRIDED_TAPS = 6
-# On an accelerator, about so many products cost what storing one entry and loading it again does.
-_INLINED_PRODUCTS = 12
 
 
 class _Padded(NamedTuple):
@@ -27,23 +24,15 @@ class _Padded(NamedTuple):
         return window(self.array, positions.start - self.first, len(positions))
 
 
-class _Inlined(NamedTuple):
-    """A sum that is never stored, but worked out again for each tap that reads it."""
+class Values(dict[int, _Padded]):
+    """The variables that are known, and whose spelling they get."""
 
-    step: Sum
-    size: int
-    values: "Values"
-
-    def part(self, positions: range) -> Array:
-        first = min(max(positions.start, 0), self.size - 1)
-        inside = range(first, min(max(positions.stop, first + 1), self.size))
-        return _Padded(_signal(self.step, self.values, inside), first).part(positions)
+    def __init__(self, accelerator: bool) -> None:
+        super().__init__()
+        self.accelerator = accelerator
 
 
-Values = dict[int, Any]
-
-
-def evaluate(plan: Plan, operands: Sequence[Array], axis: int, accelerator: bool = False) -> list[Array]:
+def evaluate(plan: Plan, operands: Sequence[Any], axis: int, accelerator: bool = False) -> list[Array]:
     """The outputs, from the `operands` that are its inputs. The positions of signals lie along `axis`.
 
     Each variable is padded once, and each tap is a plain slice of it: with a pad for each, XLA often stores them all.
@@ -53,17 +42,16 @@ def evaluate(plan: Plan, operands: Sequence[Array], axis: int, accelerator: bool
     # XLA would work out a sum again for each tap that reads it.
     shifted = {factor for step in plan.sums for term in step.terms if term.taps > 1 for factor in term.factors}
     last_reader = {factor: step for step in plan.sums for factor in step.factors}
-    inlined = _cheap(plan) if accelerator else set()
-    values: Values = {}
+    values = Values(accelerator)
     outputs = {}
     given = dict(zip(plan.inputs, operands, strict=True))
-    # For one series, a padded copy of the weights would cost more than all the sums.
+    # A padded copy of the weights would cost one series more than all its sums, and an accelerator a launch.
     single = all(given[variable].size == plan.size(variable) for variable in filter(plan.is_signal, given))
     for variable, operand in given.items():
         if plan.is_signal(variable):
             values[variable] = _pad(xp.moveaxis(operand, axis, -1), read[variable])
         else:
-            values[variable] = _Padded(operand, 0) if single else _pad(operand, read[variable])
+            values[variable] = _Padded(operand, 0) if single or accelerator else _pad(operand, read[variable])
 
     for step in plan.sums:
         target = step.target
@@ -73,8 +61,6 @@ def evaluate(plan: Plan, operands: Sequence[Array], axis: int, accelerator: bool
             total = _signal(step, values, worked[target])
             total = kept(total) if target in shifted else total
             values[target], outputs[target] = _pad(total, read[target]), xp.moveaxis(total, -1, axis)
-        elif target in inlined:
-            values[target] = _Inlined(step, plan.size(target), dict(values))
         elif target in extended:
             index = xp.arange(worked[target].start, worked[target].stop)
             total = xp.where((index >= 0) & (index < plan.size(target)), _signal(step, values, worked[target]), 0)
@@ -85,23 +71,6 @@ def evaluate(plan: Plan, operands: Sequence[Array], axis: int, accelerator: bool
             if last_reader[factor] is step:
                 del values[factor]  # for NumPy's memory
     return [outputs[output] for output in plan.outputs]
-
-
-def _cheap(plan: Plan) -> set[int]:
-    """The sums that an accelerator had better work out several times than move to memory and back."""
-    reads: Counter[int] = Counter()
-    for step in plan.sums:
-        for term in step.terms:
-            reads.update(dict.fromkeys(term.factors, term.taps))
-    found: set[int] = set()
-    for step in plan.sums:
-        products = reads[step.target] * sum(term.taps for term in step.terms)
-        # One within another would multiply the work with every level.
-        nested = found.intersection(step.factors)
-        stored = step.target in plan.outputs or any(term.interleaves for term in step.terms)
-        if products <= _INLINED_PRODUCTS and not nested and not stored:
-            found.add(step.target)
-    return found
 
 
 def _pad(array: Array, positions: range, store: bool = False) -> _Padded:
@@ -146,7 +115,7 @@ def _columns(term: Term, values: Values, rows: range) -> list[Array]:
         return [signal.part(range(rows.start + shift, rows.stop + shift)) for shift in shifts]
     entries = signal.part(span(term, term.columns, rows))
     phases = deinterleave(entries)
-    if term.taps > _STRIDED_TAPS:
+    if term.taps > _STRIDED_TAPS and not values.accelerator:
         phases = [kept(phase, padded=True) for phase in phases]
     places = (divmod(tap, 2) for tap in range(term.taps))
     return [window(phases[parity], shift, len(rows)) for shift, parity in places]

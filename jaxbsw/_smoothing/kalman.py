@@ -15,6 +15,7 @@ from jaxtyping import Float
 
 from .._algebra.backend import Array, namespace
 from .._algebra.chain import along
+from .._algebra.routines import Call, Routine
 
 Along = Float[Array, "*batch sites"]
 
@@ -164,20 +165,37 @@ class Posterior(NamedTuple):
     evidence: Evidence
 
 
-def _evidence(model: Model, predicted: Message) -> Evidence:
-    lead = model.lead
-    spread = model.weights * (predicted.ll + lead * (2 * predicted.ls + lead * predicted.ss))
-    miss = model.weights * (model.values - predicted.level - lead * predicted.slope) ** 2 / (1 + spread)
-    return Evidence(miss.sum(-1, keepdims=True), namespace(spread).log1p(spread).sum(-1, keepdims=True))
-
-
 def evidence(model: Model) -> Evidence:
-    return _evidence(model, along(model.links(), _NEUTRAL, _join, (model.start(), _forwards, False))[0])
+    return _run(model)[0]
 
 
 def posterior(model: Model) -> Posterior:
-    links = model.links()
-    ways = (model.start(), _forwards, False), (Message(0, 0, 0, 0, 0, 0), _backwards, True)
-    predicted, later = along(links, _NEUTRAL, _join, *ways)
+    found, (messages,) = _run(model, (2 * len(Message._fields), model.values.shape[-1]))
+    parts = [messages[..., row, :] for row in range(messages.shape[-2])]
+    return Posterior(Message(*parts[:6]), Message(*parts[6:]), found)
+
+
+def _run(model: Model, *more: tuple[int, int]) -> tuple[Evidence, list[Array]]:
+    sums, *others = _routine(Call(((1, 2), *more)), *(part[..., None, :] for part in model))
+    return Evidence(sums[..., 0], sums[..., 1]), others
+
+
+def _define(call: Call, *arrays: Array) -> list[Array]:
+    """The evidence and, if there is a second result, the state and the pull."""
+    model = Model(*arrays)
+    links, forwards = model.links(), (model.start(), _forwards, False)
+    if len(call.shapes) == 1:
+        return [_evidence(model, *along(links, _NEUTRAL, _join, forwards))]
+    predicted, later = along(links, _NEUTRAL, _join, forwards, (Message(0, 0, 0, 0, 0, 0), _backwards, True))
     state, pull = _given(predicted, _backwards(later, links), 1)[0], _given(later, _forwards(predicted, links), -1)[0]
-    return Posterior(state, pull, _evidence(model, predicted))
+    return [_evidence(model, predicted), namespace(model).concatenate([*state, *pull], axis=-2)]
+
+
+def _evidence(model: Model, predicted: Message) -> Array:
+    xp, lead = namespace(model), model.lead
+    spread = model.weights * (predicted.ll + lead * (2 * predicted.ls + lead * predicted.ss))
+    miss = model.weights * (model.values - predicted.level - lead * predicted.slope) ** 2 / (1 + spread)
+    return xp.stack([miss.sum(-1), xp.log1p(spread).sum(-1)], axis=-1)
+
+
+_routine = Routine("kalman", _define)

@@ -155,4 +155,4 @@ def residual_variances(w: Wavelet) -> Float[Array, " size"]:
 def refined(matrix: Band, level: Level, reach: int) -> Band:
     """The diagonals up to `reach` of ``H @ matrix @ H.T``. They need no more than those of `matrix`."""
     rows = level.refinement
-    return rows.cross(matrix.holding(window(matrix.values, 0, rows.rows)) @ rows, reach)
+    return rows.cross(matrix.holding(window(matrix.values, 0, rows.rows)) @ rows, -reach, reach + 1)

@@ -3,10 +3,12 @@
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from jaxtyping import Shaped
+from jaxtyping import Float
 
 from .._algebra.arrays import window
 from .._algebra.backend import Array
+from .._algebra.loops import PerLevel, Stacked, stack
+from .._algebra.rows import interleaved, unstacked
 from .._splines.grid import coarsen, margin, nondecimated_frame
 
 
@@ -55,15 +57,17 @@ class Layout(NamedTuple):
         origin, _ = nondecimated_frame(self.knots, self.order, self.levels)
         return Stretch(origin + 1 - 2**level, self.knots - 2)
 
-    def by_knot(self, rows: Shaped[Array, "*batch pairs"], level: int) -> Shaped[Array, "*batch pairs"]:
-        """An entry for each pair of a level, in the order of the knots."""
-        if self.decimated:
-            return rows
-        phases = rows.reshape(*rows.shape[:-1], 2 ** (level + 1), rows.shape[-1] // 2 ** (level + 1))
-        return phases.swapaxes(-1, -2).reshape(rows.shape)
+    def cut(self, stack: Float[Array, "levels rows pairs"], stretches: Iterable[Stretch]) -> list[Array]:
+        """For each level of a non-decimated wavelet: a stretch of its pairs, in the order of the knots."""
+        return unstacked(stack, [2 ** (level + 1) for level in range(self.levels)], list(stretches))
 
-    def listed(self, coarse: Array, details: Iterable[Array]) -> list[Array]:
+    def listed(self, coarse: Array, details: PerLevel[Array]) -> list[Array]:
         """Like the coefficient list, from an entry for each pair of the last level, and of every level."""
-        last = self.levels - 1
-        parts = [window(self.by_knot(part, level), *self.details(level)) for level, part in enumerate(details)]
-        return [window(self.by_knot(coarse, last), *self.coarse(last)), *reversed(parts)]
+        stretches = map(self.details, range(self.levels))
+        if self.decimated:
+            parts = [window(part, *stretch) for part, stretch in zip(details, stretches, strict=True)]
+        else:
+            coarse = interleaved(coarse, 2**self.levels)
+            stacked = details.items if isinstance(details, Stacked) else stack(list(details))
+            parts = [part[0] for part in self.cut(stacked[:, None], stretches)]
+        return [window(coarse, *self.coarse(self.levels - 1)), *reversed(parts)]

@@ -1,19 +1,17 @@
 """What a level does to data. This is the one description of it: the rest is derived from its plan."""
 
-import dataclasses
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from .._algebra.arrays import window
 from .._algebra.backend import Array, namespace, pytree, static
 from .._algebra.band import Band
-from .._algebra.loops import PerLevel, each
+from .._algebra.loops import PerLevel, Stacked, each
 from .._lifting.level import Level
 from .._plans.planner import Planner, Signal
-from .layout import Layout, Stretch
+from .layout import Layout
 
 
 @pytree
@@ -67,61 +65,92 @@ class Stencil:
         return 2 * self.spacing // self.to_coarse.stride
 
 
-class _Filters(NamedTuple):
+class _Weights(NamedTuple):
+    """The bands that a stencil is cut from. The masks are diagonal."""
+
     to_coarse: Band
     to_details: Band
+    update: Band | None
+    refinement: Band
     wavelet: Band
+    live_coarse: Band | None
+    live_details: Band | None
+
+
+# The array that the rows of each go with, and that of its columns.
+_SIDES = {
+    "to_coarse": (Layout.coarse, Layout.fine),
+    "to_details": (Layout.details, Layout.fine),
+    "update": (Layout.details, Layout.coarse),
+    "refinement": (Layout.coarse, Layout.fine),
+    "wavelet": (Layout.details, Layout.fine),
+    "live_coarse": (Layout.coarse, Layout.coarse),
+    "live_details": (Layout.details, Layout.details),
+}
 
 
 def stencils(
     levels: PerLevel[Level], layout: Layout, family: str, padded: bool, multiplied: Sequence[bool]
 ) -> tuple[Stencil, ...]:
     """`multiplied` has an entry for each level. Balanced levels are always multiplied out."""
+    if isinstance(levels, Stacked):
+        kinds = {whole: _by_knot(_weights(levels.items, whole, padded), layout) for whole in set(multiplied)}
+        return tuple(_stencil(kinds[whole][i], layout, i, False) for i, whole in enumerate(multiplied))
     whole = [flag or level.balance is not None for level, flag in zip(levels, multiplied, strict=True)]
     if all(whole) and namespace(levels) is not np:
-        filters = list(each(lambda level: _filters(level, True), levels))  # which compiles one loop body
+        weights = each(lambda level: _weights(level, True, padded), levels)  # which compiles one loop body
     else:
-        filters = [_filters(level, flag) for level, flag in zip(levels, whole, strict=True)]
-    predicts = layout.decimated and family != "custom" and layout.order <= 4
-    return tuple(_stencil(level, filters[i], layout, i, whole[i], predicts, padded) for i, level in enumerate(levels))
+        weights = [_weights(level, flag, padded) for level, flag in zip(levels, whole, strict=True)]
+    predicts = family != "custom" and layout.order <= 4
+    return tuple(_stencil(_cut(own, layout, i), layout, i, predicts) for i, own in enumerate(weights))
 
 
-def _filters(level: Level, whole: bool) -> _Filters:
+def _weights(level: Level, whole: bool, padded: bool) -> _Weights:
+    masks = [Band.diagonal_of(live) if padded else None for live in (level.live_coarse, level.live_details)]
     if whole:
-        return _Filters(level.dual_refinement, level.dual_wavelet, level.wavelet)
-    return _Filters(level.bare_dual_refinement, level.bare_dual_wavelet, level.bare_wavelet)
+        return _Weights(level.dual_refinement, level.dual_wavelet, None, level.refinement, level.wavelet, *masks)
+    analysis = level.bare_dual_refinement, level.bare_dual_wavelet, level.columns
+    return _Weights(*analysis, level.refinement, level.bare_wavelet, *masks)
 
 
-def _stencil(
-    level: Level, filters: _Filters, layout: Layout, i: int, whole: bool, predicts: bool, padded: bool
-) -> Stencil:
-    fine, coarse, details = layout.fine(i), layout.coarse(i), layout.details(i)
-    spacing = 1 if layout.decimated else 2**i
+def _cut(weights: _Weights, layout: Layout, i: int) -> _Weights:
+    found = {}
+    for name, (rows, columns) in _SIDES.items():
+        band = getattr(weights, name)
+        found[name] = band and band.part(*rows(layout, i), columns(layout, i).first)
+    return _Weights(**found)
 
-    def cut(band: Band, rows: Stretch, columns: Stretch, apart: int = spacing) -> Band:
-        if not layout.decimated:
-            band = Band(layout.by_knot(band.values, i), band.start * apart)
-        return band.part(*rows, columns.first)
 
-    refinement, wavelet = cut(level.refinement, coarse, fine), cut(filters.wavelet, details, fine)
-    if not layout.decimated:  # the inverse is the mean of the two ways to pair the slots
-        refinement, wavelet = (band.holding(band.values / 2) for band in (refinement, wavelet))
-    stencil = Stencil(
-        to_coarse=cut(filters.to_coarse, coarse, fine),
-        to_details=cut(filters.to_details, details, fine),
-        update=None if whole else cut(level.columns, details, coarse, 2 * spacing),
-        refinement=refinement,
-        wavelet=wavelet,
-        live_coarse=window(layout.by_knot(level.live_coarse, i), *coarse) if padded else None,
-        live_details=window(layout.by_knot(level.live_details, i), *details) if padded else None,
-        fine=fine.size,
-        spacing=spacing,
-        removed=None,
+def _by_knot(stacked: _Weights, layout: Layout) -> list[_Weights]:
+    """`_cut` for all levels of a non-decimated wavelet. Its inverse is the mean of the two ways to pair the slots."""
+    halved = {name: getattr(stacked, name) for name in ("refinement", "wavelet")}
+    stacked = stacked._replace(**{name: band.holding(band.values / 2) for name, band in halved.items()})
+    found: list[dict[str, Any]] = [dict.fromkeys(_SIDES) for _ in range(layout.levels)]
+    for name, (rows, columns) in _SIDES.items():
+        if (band := getattr(stacked, name)) is None:
+            continue
+        for i, values in enumerate(layout.cut(band.values, (rows(layout, i) for i in range(layout.levels)))):
+            spacing = 2 ** (i + 1) // band.stride
+            found[i][name] = Band(values, spacing * band.start + rows(layout, i).first - columns(layout, i).first)
+    return [_Weights(**bands) for bands in found]
+
+
+def _stencil(weights: _Weights, layout: Layout, i: int, predicts: bool) -> Stencil:
+    removed, to_details, details = None, weights.to_details, layout.details(i)
+    if predicts and weights.update:
+        # The prediction is the rows of the paper's H at the coefficients that are removed.
+        removed = details.first + 1
+        shift, parity = divmod(removed, 2)
+        to_details = weights.refinement.phases()[parity].transpose().part(shift, details.size)
+    return Stencil(
+        weights.to_coarse,
+        to_details,
+        weights.update,
+        weights.refinement,
+        weights.wavelet,
+        live_coarse=weights.live_coarse.diagonal if weights.live_coarse else None,
+        live_details=weights.live_details.diagonal if weights.live_details else None,
+        fine=layout.fine(i).size,
+        spacing=1 if layout.decimated else 2**i,
+        removed=removed,
     )
-    if whole or not predicts:
-        return stencil
-    # The prediction is the rows of the paper's H at the coefficients that are removed.
-    removed = details.first + 1
-    shift, parity = divmod(removed, 2)
-    prediction = refinement.phases()[parity].transpose().part(shift, details.size)
-    return dataclasses.replace(stencil, to_details=prediction, removed=removed)

@@ -5,12 +5,13 @@ to memory. But each sum needs its factors a little beyond the tile, and that ove
 are those of the least estimated cost, which is counted in products. The constants were fitted on a Zen 4 CPU.
 """
 
+import functools
 import math
 from collections import defaultdict
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from .._plans.plan import RESULT, Plan, Sum, Term, trimmed
+from .plan import RESULT, Plan, Sum, Term, trimmed
 
 # A tile's weights and signals should take about this many bytes. Smaller tiles lose more at their ends than they gain
 # in the cache.
@@ -29,8 +30,12 @@ class _Cut(NamedTuple):
     tiles: int
 
 
+@functools.lru_cache(64)
 def passes(plan: Plan, rows: int, itemsize: int) -> list[tuple[Plan, int]]:
     """The passes for a batch of so many `rows`, each with its number of tiles."""
+    weights = sum(math.prod(plan.shapes[variable]) for variable in plan.inputs)
+    if (weights + _ROWS * _SIGNALS * max(map(max, plan.shapes))) * itemsize < _TILE_BYTES:
+        return [(plan, 1)]  # the search would take longer than the sums
     # For the first so many sums: their least cost, and the passes that have it.
     best: list[tuple[float, list[_Cut]]] = [(0, [])]
     for stop in range(1, len(plan.sums) + 1):

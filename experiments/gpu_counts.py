@@ -1,0 +1,171 @@
+"""What XLA's GPU compiler makes of jaxbsw and of its peers: kernel launches, and bytes moved over the least possible.
+
+These are counts, not times. Nothing runs, so it needs no GPU and no driver, only the "gpu-counts" extra, on Linux.
+All cases have default options and float32.
+"""
+
+import argparse
+import importlib.util
+import sys
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from helpers.launches import GPUS, compile_for, count
+from helpers.report import table
+
+import jaxbsw
+
+LEVELS = 5
+# The series in a batch of transforms, and in one that is denoised.
+BATCH, DENOISED = 4096, 256
+
+
+class Case(NamedTuple):
+    """`make(size)` gives a function and its arguments. Bounds are the most launches and traffic at each size."""
+
+    make: object
+    bounds: dict[int, tuple[float, float]]
+    quick: bool = True
+
+
+def rows(size, series=BATCH):
+    return jax.ShapeDtypeStruct((series, size), np.float32)
+
+
+def jittered(size, **options):
+    x = np.cumsum(np.random.default_rng(0).uniform(0.5, 1.5, size))
+    return jaxbsw.design_for_samples(x, levels=LEVELS, **options)
+
+
+def random_points(size):
+    return np.sort(np.random.default_rng(0).random(size))
+
+
+def energy(coeffs):
+    return sum((part**2).sum() for part in jax.tree.leaves(coeffs))
+
+
+def ours(decimated):
+    forward, inverse = (jaxbsw.wavedec, jaxbsw.waverec) if decimated else (jaxbsw.swt, jaxbsw.iswt)
+    return lambda size: (forward, inverse, jittered(size, decimated=decimated))
+
+
+def jaxwt_pair(size):
+    import jaxwt
+
+    return (lambda y, _: jaxwt.wavedec(y, "bior4.4", level=LEVELS)), (lambda c, _: jaxwt.waverec(c, "bior4.4")), None
+
+
+def jaxwavelets_pair(size):
+    import jaxwavelets
+    import pywt
+
+    bank = jaxwavelets.Wavelet(*(jnp.asarray(taps, np.float32) for taps in pywt.Wavelet("bior4.4").filter_bank))
+    forward = jax.vmap(lambda y: jaxwavelets.wavedecn(y, bank, level=LEVELS))
+    return (lambda y, _: forward(y)), (lambda c, _: jax.vmap(lambda own: jaxwavelets.waverecn(own, bank))(c)), None
+
+
+def forward_of(pair):
+    def make(size):
+        forward, _, w = pair(size)
+        return forward, rows(size), w
+
+    return make
+
+
+def inverse_of(pair):
+    def make(size):
+        forward, inverse, w = pair(size)
+        return inverse, jax.eval_shape(forward, rows(size), w), w
+
+    return make
+
+
+def gradient_of(pair):
+    def make(size):
+        forward, _, w = pair(size)
+        return jax.grad(lambda y, w: energy(forward(y, w))), rows(size), w
+
+    return make
+
+
+def update_gradient(size):
+    def loss(parameters, rebuild, y):
+        return energy(jaxbsw.wavedec(y, rebuild(parameters)))
+
+    return jax.grad(loss), *jaxbsw.parametrize(jittered(size)), rows(size)
+
+
+def traced_design(size):
+    return (lambda knots: jaxbsw.design(knots, levels=LEVELS)), jax.ShapeDtypeStruct((size,), np.float32)
+
+
+def loss_and_gradient(size):
+    def loss(parameters, rebuild):
+        return (jaxbsw.variance_propagation(rebuild(parameters)) ** 2).mean()
+
+    return jax.value_and_grad(loss), *jaxbsw.parametrize(jaxbsw.design(random_points(size), levels=LEVELS))
+
+
+def one_step_of_learn(size):
+    """Its loops count once: the whitening, the first loss, one step of L-BFGS with one trial, and the new wavelet."""
+    return (lambda w: jaxbsw.learn(w).wavelet), jaxbsw.design(random_points(size), levels=LEVELS)
+
+
+def denoiser(size):
+    return (lambda own, y: own(y).values), jaxbsw.design_denoiser(random_points(size)), rows(size, DENOISED)
+
+
+def at_two_sizes(launches, traffic):
+    """A transform has as many launches at any length, and its traffic grows in step."""
+    return dict.fromkeys((4096, 16384), (launches, traffic))
+
+
+FREE = np.inf
+CASES = {
+    "wavedec": Case(forward_of(ours(True)), at_two_sizes(17, 4.7)),
+    "waverec": Case(inverse_of(ours(True)), at_two_sizes(12, 3)),
+    "data-gradient": Case(gradient_of(ours(True)), at_two_sizes(30, 8)),
+    "update-gradient": Case(update_gradient, at_two_sizes(FREE, FREE)),
+    "swt": Case(forward_of(ours(False)), at_two_sizes(15, 3.5)),
+    "iswt": Case(inverse_of(ours(False)), at_two_sizes(15, 3.5)),
+    # The solves have a depth of log n: four times the knots may add two rounds of halving.
+    "design": Case(traced_design, {1000: (1000, FREE), 4000: (1200, FREE)}),
+    "loss": Case(loss_and_gradient, {1000: (300, FREE), 4000: (300, FREE)}),
+    "learn": Case(one_step_of_learn, {1000: (FREE, FREE)}, quick=False),
+    "Denoiser": Case(denoiser, {1000: (5000, FREE)}, quick=False),
+}
+for peer, pair in {"jaxwt": jaxwt_pair, "jaxwavelets": jaxwavelets_pair}.items():
+    for job, maker in {"wavedec": forward_of, "waverec": inverse_of, "data-gradient": gradient_of}.items():
+        if importlib.util.find_spec(peer):
+            CASES[f"{peer}-{job}"] = Case(maker(pair), {4096: (FREE, FREE)}, quick=False)
+
+
+def main(argv=None):
+    options = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    options.add_argument("--only", nargs="+", choices=CASES, metavar="CASE", help=f"some of: {', '.join(CASES)}")
+    options.add_argument("--gpu", choices=GPUS, default="A100")
+    options.add_argument("--check", action="store_true", help="hold the quick cases to their bounds, at two sizes")
+    args = options.parse_args(argv)
+    if not any(importlib.util.find_spec(f"jax_cuda{version}_plugin") for version in (12, 13)):
+        sys.exit('JAX has no CUDA compiler here. Install it with: pip install -e ".[gpu-counts]"')
+    jax.config.update("jax_platforms", "cpu")  # the compiler works without a device only if JAX has looked for none
+
+    found, beyond = [], []
+    for name in args.only or [name for name, case in CASES.items() if case.quick or not args.check]:
+        make, bounds, _ = CASES[name]
+        for size in list(bounds) if args.check else [min(bounds)]:
+            launches, traffic, scratch = count(compile_for(args.gpu, *make(size)))
+            found.append([name, size, launches, f"{traffic:.1f}", f"{scratch:.1f}"])
+            if launches > bounds[size][0] or traffic > bounds[size][1]:
+                beyond.append(f"{name} at {size} points, whose bounds are {bounds[size]}")
+    header = ["case", "points", "launches", "bytes over the least", "scratch over the least"]
+    table(f"Counts, not times: compiled for an {args.gpu} by JAX {jax.__version__}", header, found)
+    if args.check and beyond:
+        sys.exit(f"Too many launches or bytes: {'; '.join(beyond)}.")
+
+
+if __name__ == "__main__":
+    main()
