@@ -29,12 +29,14 @@ def main(argv=None):
     options.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS), help="the parts to run")
     options.add_argument("--against", type=Path, help="another checkout, for first-call, gradients and scale")
     args = options.parse_args(argv)
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # some parts start processes that share a GPU
     device = jax.devices()[0]
     print(
         f"Device: {device.device_kind} ({device.platform}). Host: {platform.machine()}, {os.cpu_count()} cores. "
         f"JAX {jax.__version__}. Transforms: {jaxbsw.kernel.describe()}."
     )
-    return {name: PARTS[name](args) for name in args.only}
+    with jax.default_matmul_precision("highest"):  # or on a GPU, the peers' convolutions would fail the round trip
+        return {name: PARTS[name](args) for name in args.only}
 
 
 if __name__ == "__main__":

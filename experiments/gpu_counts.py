@@ -118,21 +118,24 @@ def denoiser(size):
     return (lambda own, y: own(y).values), jaxbsw.design_denoiser(random_points(size)), rows(size, DENOISED)
 
 
-def at_two_sizes(launches, traffic):
-    """A transform has as many launches at any length, and its traffic grows in step."""
-    return dict.fromkeys((4096, 16384), (launches, traffic))
+def at_two_sizes(launches, traffic, with_slices):
+    """Traffic grows in step with the length. So would the launches stay, but for one choice of XLA's.
+
+    Where a band's weights together outgrow the first cache and one tap's do not, it copies each tap out in a launch
+    of its own. 16384 points lie in that range, which ends near 65536 for the finest level.
+    """
+    return {4096: (launches, traffic), 16384: (with_slices, traffic)}
 
 
 FREE = np.inf
 CASES = {
-    "wavedec": Case(forward_of(ours(True)), at_two_sizes(17, 4.7)),
-    "waverec": Case(inverse_of(ours(True)), at_two_sizes(12, 3)),
-    "data-gradient": Case(gradient_of(ours(True)), at_two_sizes(30, 8)),
-    "update-gradient": Case(update_gradient, at_two_sizes(FREE, FREE)),
-    "swt": Case(forward_of(ours(False)), at_two_sizes(15, 3.5)),
-    "iswt": Case(inverse_of(ours(False)), at_two_sizes(15, 3.5)),
-    # The solves have a depth of log n: four times the knots may add two rounds of halving.
-    "design": Case(traced_design, {1000: (1000, FREE), 4000: (1200, FREE)}),
+    "wavedec": Case(forward_of(ours(True)), at_two_sizes(17, 4.7, 30)),
+    "waverec": Case(inverse_of(ours(True)), at_two_sizes(12, 3, 30)),
+    "data-gradient": Case(gradient_of(ours(True)), at_two_sizes(30, 8, 50)),
+    "update-gradient": Case(update_gradient, at_two_sizes(80, 20, 80)),
+    "swt": Case(forward_of(ours(False)), at_two_sizes(15, 3.5, 100)),
+    "iswt": Case(inverse_of(ours(False)), at_two_sizes(15, 3.5, 45)),
+    "design": Case(traced_design, {1000: (1000, FREE), 4000: (1000, FREE)}),
     "loss": Case(loss_and_gradient, {1000: (300, FREE), 4000: (300, FREE)}),
     "learn": Case(one_step_of_learn, {1000: (FREE, FREE)}, quick=False),
     "Denoiser": Case(denoiser, {1000: (5000, FREE)}, quick=False),

@@ -1,3 +1,5 @@
+import os
+
 import jax
 import numpy as np
 import pytest
@@ -5,6 +7,9 @@ import pytest
 # The sharding tests need several devices, and JAX fixes their number when it starts.
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_numpy_rank_promotion", "raise")
+# For a machine with a GPU: several processes share it, and the tests' own dense products need all their digits.
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+jax.config.update("jax_default_matmul_precision", "highest")
 
 
 @pytest.fixture(params=[np.float32, np.float64], ids=["x64_off", "x64_on"])
@@ -27,6 +32,13 @@ def x64():
 @pytest.fixture
 def rng():
     return np.random.default_rng(0)
+
+
+@pytest.fixture
+def on_cpu():
+    """For tests of the kernel, and for those that need several devices, on a machine whose default is a GPU."""
+    with jax.default_device(jax.devices("cpu")[0]):
+        yield
 
 
 @pytest.fixture

@@ -1,5 +1,6 @@
 """Grids, and answers worked out without the package's banded algebra: by SciPy or with dense matrices."""
 
+import jax
 import numpy as np
 import pytest
 from scipy.interpolate import BSpline
@@ -7,6 +8,10 @@ from scipy.interpolate import BSpline
 import jaxbsw
 
 needs_kernel = pytest.mark.skipif(not jaxbsw.kernel.active(), reason=jaxbsw.kernel.describe())
+
+
+def cpu_mesh(devices, name, kind):
+    return jax.make_mesh((devices,), (name,), axis_types=(kind,), devices=jax.devices("cpu")[:devices])
 
 
 def uneven(n, seed=0):

@@ -1,4 +1,3 @@
-import math
 import re
 
 import jax
@@ -7,11 +6,11 @@ import numpy as np
 import pytest
 import two_processes
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
-from oracles import assert_all_close, uneven
+from oracles import assert_all_close, cpu_mesh, uneven
 
 import jaxbsw
 
-pytestmark = pytest.mark.usefixtures("quick_compiles")
+pytestmark = pytest.mark.usefixtures("quick_compiles", "on_cpu")
 
 COMMUNICATION = re.compile("all-reduce|all-gather|all-to-all|collective-|reduce-scatter")
 
@@ -28,7 +27,7 @@ def test_sharded_batch_needs_no_communication(rng, kind, decimated):
         return [*coeffs, inverse(coeffs, w), *pull_back(coeffs)]
 
     expected = jax.jit(work)(batch, w)
-    mesh = jax.make_mesh((4,), ("series",), axis_types=(kind,), devices=jax.devices("cpu"))
+    mesh = cpu_mesh(4, "series", kind)
     sharding = NamedSharding(mesh, PartitionSpec("series"))
     with jax.set_mesh(mesh):
         data = jax.device_put(batch, sharding)
@@ -52,7 +51,7 @@ def sharded_work(name):
 def test_explicit_axes_and_shard_map(rng, name):
     (work, shared), batch = sharded_work(name), rng.normal(size=(8, 24)).astype("float32")
     expected = work(batch, shared)
-    mesh, spec = jax.make_mesh((4,), ("series",), axis_types=(AxisType.Explicit,)), PartitionSpec("series")
+    mesh, spec = cpu_mesh(4, "series", AxisType.Explicit), PartitionSpec("series")
     with jax.set_mesh(mesh):
         data = jax.device_put(batch, spec)
         for function in (work, jax.shard_map(work, in_specs=(spec, PartitionSpec()), out_specs=spec)):
@@ -92,60 +91,3 @@ def test_denoisers_for_other_dates_share_a_compilation():
     first, second = (jaxbsw.design_denoiser(np.datetime64(day) + days, order=1) for day in ("2020-01-01", "2024-05-06"))
     assert jax.tree.structure(first) == jax.tree.structure(second)
     assert jax.tree.leaves(jax.tree.map(jax.typeof, first)) == jax.tree.leaves(jax.tree.map(jax.typeof, second))
-
-
-PROGRAMS = {
-    "design": lambda x: jaxbsw.variance_propagation(
-        jaxbsw.design_for_samples(x, 3, levels=2, prefilter="interpolate", width=5, bandwidth=3)
-    ),
-    "learn": lambda x: jaxbsw.learn(jaxbsw.design(x, 2, levels=2, bandwidth=3)).history,
-    "projection": lambda x: jaxbsw.orthogonal_projection(x, jaxbsw.design(x, 2, levels=1, update="none")),
-    "denoise": lambda x: jaxbsw.denoise(jnp.stack([x] * 200), jnp.stack([x] * 200), order=2, robust=True)(x[:9]),
-}
-
-
-def trip_counts(text):
-    """The bound of each loop whose condition is a counter below a constant."""
-    for function in text.split("func.func"):
-        constants = dict(re.findall(r"(%\w+) = stablehlo.constant dense<(\d+)>", function))
-        for bound in re.findall(r"cond {\s+%\w+ = stablehlo.compare +LT, %\w+, (%\w+),.*\s+stablehlo.return", function):
-            yield int(constants[bound])
-
-
-@pytest.mark.parametrize("name", PROGRAMS)
-def test_lowers_for_accelerators_with_short_loops_and_no_matrix_products(name):
-    """A matrix product could run in reduced precision there. Nothing is executed."""
-    size = 2**12
-    exported = jax.export.export(jax.jit(PROGRAMS[name]), platforms=["cuda"])(jax.ShapeDtypeStruct((size,), "float32"))
-    text = exported.mlir_module()
-    assert not re.search(r"stablehlo\.(dot|convolution|custom_call)", text)
-    trips = list(trip_counts(text))
-    assert 0 < max(trips) <= 2 * math.log2(size)
-    # The only loops without a count are those of learn: restarts, steps and the line search.
-    assert text.count("stablehlo.while") - len(trips) == 3 * (name == "learn")
-
-
-def test_transforms_lower_for_accelerators_without_matrix_products():
-    x = uneven(24).astype("float32")
-    w, stationary = (jaxbsw.design_for_samples(x, levels=2, decimated=flag, balance=flag) for flag in (True, False))
-    parameters, rebuild = jaxbsw.parametrize(w)
-
-    def everything(y, parameters):
-        objective = jax.value_and_grad(lambda p: (jaxbsw.variance_propagation(rebuild(p)) ** 2).mean())
-        transforms = jaxbsw.waverec(jaxbsw.wavedec(y, w), w), jaxbsw.iswt(jaxbsw.swt(y, stationary), stationary)
-        return objective(parameters), transforms
-
-    exported = jax.export.export(jax.jit(everything), platforms=["cuda", "tpu"])(x, parameters)
-    assert exported.platforms == ("cuda", "tpu")
-    assert not re.search(r"stablehlo\.(dot|convolution|custom_call)", exported.mlir_module())
-
-
-@pytest.mark.parametrize("decimated", [True, False])
-def test_an_accelerator_program_grows_in_step_with_the_levels(decimated):
-    def lines(levels):
-        w = jaxbsw.design(uneven(300), 1, levels=levels, update="moments", decimated=decimated, length=290)
-        forward, inverse = (jaxbsw.wavedec, jaxbsw.waverec) if decimated else (jaxbsw.swt, jaxbsw.iswt)
-        export = jax.export.export(jax.jit(lambda y: inverse(forward(y, w), w)), platforms=["cuda"])
-        return export(jnp.ones((2, w.size))).mlir_module().count("\n")
-
-    assert lines(6) < 2.3 * lines(3)

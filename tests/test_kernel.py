@@ -10,11 +10,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from oracles import assert_all_close, bursts, needs_kernel, refinement, uneven
+from oracles import assert_all_close, bursts, cpu_mesh, needs_kernel, refinement, uneven
 
 import jaxbsw
 from jaxbsw._algebra.platforms import takes_custom_calls
 from jaxbsw._plans import passes
+
+pytestmark = pytest.mark.usefixtures("on_cpu")
 
 
 def pair_for(w):
@@ -102,7 +104,7 @@ def calls(function, *arguments):
 @needs_kernel
 def test_which_programs_get_it(rng):
     w, y = jaxbsw.design_for_samples(uneven(30), levels=2), jnp.ones((4, 30))
-    mesh = jax.make_mesh((4,), ("series",), axis_types=(jax.sharding.AxisType.Auto,))
+    mesh = cpu_mesh(4, "series", jax.sharding.AxisType.Auto)
     specs = {"mesh": mesh, "in_specs": (jax.P("series"), jax.P()), "out_specs": jax.P("series")}
     gradient = jax.grad(lambda y, w: sum((part**2).sum() for part in jaxbsw.wavedec(y, w)), (0, 1))
     assert calls(jaxbsw.wavedec, y, w) == calls(jax.vmap(jaxbsw.wavedec, (0, None)), y, w) == 1
@@ -130,7 +132,7 @@ def test_a_lowering_context_of_another_kind_gets_pure_jax():
 
 
 def test_results_stay_with_their_data(rng):
-    w, y, device = jaxbsw.design(uneven(30), levels=2), rng.normal(size=32).astype("float32"), jax.devices()[-1]
+    w, y, device = jaxbsw.design(uneven(30), levels=2), rng.normal(size=32).astype("float32"), jax.devices("cpu")[-1]
     assert not jaxbsw.wavedec(y, w)[0].committed
     assert jaxbsw.wavedec(jax.device_put(y, device), w)[0].devices() == {device}
     with jax.default_device(device):
@@ -177,5 +179,5 @@ with jax.set_mesh(mesh), jax.debug_nans(True):
     assert np.allclose(jax.jit(mapped)(jax.device_put(np.ones((2, 11)), jax.P("rows"))), 1)
 assert jaxbsw.kernel.active(), jaxbsw.kernel.describe()
 """
-    environment = os.environ | {"PYTHONPATH": os.path.dirname(jaxbsw.__path__[0])}
+    environment = os.environ | {"JAX_PLATFORMS": "cpu", "PYTHONPATH": os.path.dirname(jaxbsw.__path__[0])}
     assert subprocess.run([sys.executable, "-c", script], env=environment).returncode == 0

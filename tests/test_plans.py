@@ -15,7 +15,7 @@ from jaxbsw._plans.plan import ONES, RESULT, Plan, Sum, Term, trimmed
 from jaxbsw._plans.primitive import bind
 from jaxbsw._plans.pure import evaluate
 
-pytestmark = pytest.mark.usefixtures("quick_compiles")
+pytestmark = pytest.mark.usefixtures("quick_compiles", "on_cpu")
 
 
 def random_plan(rng, longest=150):
@@ -135,7 +135,7 @@ def test_merged_for_an_accelerator(monkeypatch):
     monkeypatch.setattr(merging, "_TRAFFIC", 1000)
     monkeypatch.setattr(merging, "_MOST_TAPS", 1000)
     merged_first.changes = 0
-    for number in range(60):
+    for number in range(120):
         check(merged_first, np.random.default_rng(number))
     assert merged_first.changes > 20
 

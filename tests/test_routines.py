@@ -22,7 +22,7 @@ from jaxbsw._algebra.solve import is_positive, solve
 from jaxbsw._native import library
 from jaxbsw._smoothing import kalman
 
-pytestmark = pytest.mark.usefixtures("quick_compiles", "x64")
+pytestmark = pytest.mark.usefixtures("quick_compiles", "x64", "on_cpu")
 
 SPELLINGS = {
     "NumPy": jaxbsw.kernel.disabled,
@@ -204,7 +204,7 @@ def test_the_kernel_refuses_arrays_that_do_not_fit(rng, routine):
 @needs_kernel
 def test_a_routine_is_one_call_unless_it_is_differentiated():
     def calls(function):
-        values = jax.device_put(jnp.ones((3, 2, 9)), jax.devices("cpu")[0])
+        values = jnp.ones((3, 2, 9))
         return jax.jit(function).lower(values).as_text().count("@jaxbsw_kernel")
 
     assert calls(jax.vmap(lambda values: spread(values, [1, 3]))) == 1

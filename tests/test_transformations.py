@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.sharding import AxisType
-from oracles import assert_all_close, uneven
+from oracles import assert_all_close, cpu_mesh, uneven
 
 import jaxbsw
 from jaxbsw._plans import planner, pure
 
-pytestmark = pytest.mark.usefixtures("quick_compiles")
+pytestmark = pytest.mark.usefixtures("quick_compiles", "on_cpu")
 
 
 # Each turns a function of data and a wavelet into another, whose result has the shape of the data.
@@ -52,7 +52,7 @@ def shard_map(f):
     def mapped(y, w):
         if jax.sharding.get_abstract_mesh().manual_axes:
             return f(y, w)
-        mesh = jax.make_mesh((2,), ("rows",), axis_types=(AxisType.Auto,))
+        mesh = cpu_mesh(2, "rows", AxisType.Auto)
         return jax.shard_map(f, mesh=mesh, in_specs=(jax.P("rows"), jax.P()), out_specs=jax.P("rows"))(y, w)
 
     return mapped
@@ -130,7 +130,7 @@ def test_explicit_axes_with_gradients_and_unsharded_parts(rng, devices):
 
     gradient = jax.jit(jax.grad(loss, (0, 1)))
     expected = gradient(y, w)
-    with jax.set_mesh(jax.make_mesh((devices,), ("rows",), axis_types=(AxisType.Explicit,))):
+    with jax.set_mesh(cpu_mesh(devices, "rows", AxisType.Explicit)):
         found = gradient(jax.device_put(y, jax.P("rows")), w)
         with pytest.raises(ValueError, match="keep each series whole"):
             jaxbsw.wavedec(jax.device_put(y, jax.P(None, "rows")), w)

@@ -93,6 +93,19 @@ def job_knot_gradient(size):
     return traced(size, jax.grad)
 
 
+def job_compiled_denoise(size):
+    """64 series, each on a grid of its own."""
+    import jax
+
+    import jaxbsw
+
+    rng = np.random.default_rng(0)
+    x = np.sort(rng.random((64, size), np.float32))
+    y = np.sin(9 * x) + rng.standard_normal(x.shape, np.float32)
+    function = jax.jit(lambda x, y: jaxbsw.denoise(x, y).values)
+    return {"first call, s": timed(function, x, y), "again, s": np.median([timed(function, x, y) for _ in range(5)])}
+
+
 def narrow(size):
     import jaxbsw
 
@@ -132,7 +145,8 @@ def first_calls(args):
 
 
 def gradients(args):
-    jobs = [("learn", 100)] if args.small else [("learn", 1000), ("traced_design", 1000), ("knot_gradient", 1000)]
+    names = "learn", "traced_design", "knot_gradient", "compiled_denoise"
+    jobs = [("learn", 100)] if args.small else [(name, 1000) for name in names]
     return report("Default options on random knots, each job in a new process", jobs, args)
 
 

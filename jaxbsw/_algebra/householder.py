@@ -12,6 +12,8 @@ from .routines import Call, Routine
 
 # The systems that NumPy takes at a time, so that its temporaries stay in the cache.
 _CHUNK = 4096
+# For so few rows, JAX compiles the steps and their derivatives sooner than a loop over them.
+_UNROLLED = 2
 
 
 def orthonormalise(
@@ -68,10 +70,9 @@ def _reflected(rows: Array, values: Array, support: Array, count: int) -> tuple[
         rows = reflect(rows, mirror)[0]
         return (rows, values - (rows * pivot).sum(1) * target), (mirror, target)
 
-    _, (mirrors, targets) = scan(
-        settle, (rows * scale[:, None], values * scale), np.arange(len(values)), recompute=True
-    )
-    return scan(reflect, frame, mirrors, reverse=True, recompute=True)[0], targets
+    start, unroll = (rows * scale[:, None], values * scale), len(values) <= _UNROLLED
+    _, (mirrors, targets) = scan(settle, start, np.arange(len(values)), recompute=True, unroll=unroll)
+    return scan(reflect, frame, mirrors, reverse=True, recompute=True, unroll=unroll)[0], targets
 
 
 _routine = Routine("householder", _define, batched=False)

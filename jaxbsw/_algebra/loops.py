@@ -20,13 +20,18 @@ _SMALL = 8192
 
 
 def scan(
-    step: Callable[[Any, Any], tuple[Any, Any]], carry: Any, xs: Any, reverse: bool = False, recompute: bool = False
+    step: Callable[[Any, Any], tuple[Any, Any]],
+    carry: Any,
+    xs: Any,
+    reverse: bool = False,
+    recompute: bool = False,
+    unroll: bool = False,
 ) -> Any:
-    """`lax.scan`, or its definition for NumPy arrays.
+    """`lax.scan`, or its definition for NumPy arrays and if it is to `unroll`.
 
     Reverse mode stores, and compiles the storing of, every array of a step, unless it is told to `recompute` them.
     """
-    if namespace(carry, xs) is jnp:
+    if namespace(carry, xs) is jnp and not unroll:
         step = jax.checkpoint(step, prevent_cse=False) if recompute else step
         # Under shard_map, a carry must vary over the devices from the start if anything that it meets does.
         carry, outputs = lax.scan(step, varying(carry, xs), xs, reverse=reverse)

@@ -29,11 +29,13 @@ def unstacked(
     return _restack(call, stack.reshape(*batch, count * rows, size))
 
 
-def stacked(parts: Sequence[Inexact[Array, "rows _size"]], size: int) -> Inexact[Array, "count rows size"]:
+def stacked(
+    parts: Sequence[Inexact[Array, "*batch rows _size"]], size: int
+) -> Inexact[Array, "*batch count rows size"]:
     """A stack of matrices that are cut or padded to one size."""
-    count, rows = len(parts), len(parts[0])
+    count, rows = len(parts), parts[0].shape[-2]
     (stack,) = _restack(Call(((count * rows, size),), (count, *[1, 0] * count)), *parts)
-    return stack.reshape(count, rows, size)
+    return stack.reshape(*stack.shape[:-2], count, rows, size)
 
 
 def interleaved(rows: Array, phases: int) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._algebra import digits
-from .._algebra.arrays import poison, window
+from .._algebra.arrays import added, poison, window
 from .._algebra.backend import Array, Scalar, namespace
 from .._algebra.band import Band
 from .._algebra.householder import orthonormalise
@@ -122,7 +122,7 @@ def _levels(
         optimised = options.update in ("min_variance", "min_norm") and options.bandwidth > options.moments
         frame, targets = orthonormalise(rows, values, support.values > 0, options.bandwidth if optimised else len(rows))
         normals, free = frame[: len(rows)], frame[len(rows) :]
-        least = (normals * targets[:, None]).sum(0) * (options.update != "none")
+        least = added(normals * targets[:, None]) * (options.update != "none")
         parts: tuple[Any, ...] = *bands, support.holding(least), normals.copy(), targets, coarsened(bands[0], gram)
         level = Level(*parts, coarse, details, None, options.decimated)  # type: ignore[call-arg]
         if optimised:

@@ -63,17 +63,27 @@ def constraints(
         return empty[:, 0], empty, empty[:, 0]
     middle, unit = len(grid.nearby) // 2, grid.unit
 
-    def about(band: Band, moments: Array, first: int, step: int, centre: int) -> Array:
-        """For each tap of `band`, the moments of its column's function about the knot `centre` of its row."""
+    def shifts(band: Band, first: int, step: int, centre: int) -> Array:
+        """For each tap of `band`, how far the knot of its column lies beyond the knot `centre` of its row."""
         knots = grid.nearby[middle + first : middle + first + step * (band.taps - 1) + 1 : step]
-        return recentre(band.neighbours(moments), (knots - grid.knot(centre)) / unit)
+        return (knots - grid.knot(centre)) / unit
 
     coarse, wavelets = (
-        (band.values * about(band, moments, band.start + first_slot, 1, centre)).sum(1)
+        _combined(band, moments, shifts(band, band.start + first_slot, 1, centre))
         for centre, band in enumerate(filters[:2])
     )
     halved = xp.asarray(0.5 ** np.arange(count)[:, None], moments.dtype)
-    return coarse * halved, about(support, coarse, 2 * support.start, 2, 1), wavelets
+    return coarse * halved, recentre(support.neighbours(coarse), shifts(support, 2 * support.start, 2, 1)), wavelets
+
+
+def _combined(band: Band, moments: Float[Array, "count fine"], shifts: Array) -> Float[Array, "count rows"]:
+    """The moments of each row's combination of functions, each of which lies `shifts` beyond the row's centre."""
+    count, parts = len(moments), []
+    for power in range(count):
+        parts.append(band(moments[: count - power]))
+        band = band.holding(band.values * shifts)
+    sums = [sum(math.comb(q, power) * parts[power][q - power] for power in range(q + 1)) for q in range(count)]
+    return namespace(moments, shifts).stack(sums)
 
 
 def violation(level: Level) -> Float[Array, "moments pairs"]:

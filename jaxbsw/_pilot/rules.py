@@ -1,6 +1,6 @@
 """Shrinkage of standardised details: noise alone gives them variance 1.
 
-The rules take arrays of shape ``(..., levels, knots)`` from a non-decimated transform, with zeros for padding,
+The rules take arrays of shape ``(..., levels, knots)`` from non-decimated transforms, with zeros for padding,
 and the `count` of details that each level really has.
 """
 
@@ -13,7 +13,7 @@ from .._algebra.arrays import divide, root, window
 from .._algebra.backend import Array, Scalar, namespace
 from .._algebra.loops import scan
 
-Details = Float[Array, "*batch levels knots"]
+Details = Float[Array, "... levels knots"]
 
 # A wide component with less variance than this would be hard to tell from noise, and would let noise through.
 _MIN_SIGNAL_VARIANCE = 10.0
@@ -31,7 +31,7 @@ def _independent(details: Details, count: Scalar) -> Array:
     return count / (2.0 ** np.arange(1, details.shape[-2] + 1)[:, None]).astype(details.dtype)
 
 
-def sure_threshold(details: Details, count: Scalar, mode: str) -> Float[Array, "*batch levels 1"]:
+def sure_threshold(details: Details, count: Scalar, mode: str) -> Float[Array, "... levels 1"]:
     """For each level, the threshold up to the universal one with the least Stein risk estimate.
 
     As in Donoho and Johnstone's SureShrink, a level that looks like noise takes the universal threshold. Hard
@@ -58,7 +58,7 @@ def sure_threshold(details: Details, count: Scalar, mode: str) -> Float[Array, "
 class Shrunk(NamedTuple):
     gain: Details  # the posterior mean over the detail
     slope: Details  # the derivative of the posterior mean
-    threshold: Float[Array, "*batch levels 1"]  # where signal and noise are equally likely
+    threshold: Float[Array, "... levels 1"]  # where signal and noise are equally likely
 
 
 def posterior(details: Details, count: Scalar) -> Shrunk:

@@ -20,6 +20,8 @@ _TEMPERED = 100
 _BASE = 81
 # The search takes about this many entries at a time, which bounds its memory.
 _AT_ONCE = 2**15
+# But JAX judges at least so many candidates together: on an accelerator, each trip launches over a hundred kernels.
+_TRACED_AT_ONCE = 3
 
 
 def start(series: Series) -> State:
@@ -85,7 +87,8 @@ def _likeliest(series: Series, proposed: State) -> State:
     grid = np.array(
         np.meshgrid(np.linspace(0, 1, _ROUGHNESSES), _CORRELATIONS if series.correlated else 0), series.y.dtype
     )
-    together = max(k for k in (1, 2, 3, 4, 6, 12) if k == 1 or k * proposed.jump.size <= _AT_ONCE)
+    fewest = 1 if xp is np else _TRACED_AT_ONCE
+    together = max(k for k in (1, 2, 3, 4, 6, 12) if k <= fewest or k * proposed.jump.size <= _AT_ONCE)
     grid = grid.reshape(2, -1, together, 1, 1, 1).swapaxes(0, 1)
     costs = scan(judge, None, xp.asarray(grid), recompute=True)[1]
     costs = xp.nan_to_num(costs, nan=np.inf, posinf=np.inf)

@@ -56,9 +56,9 @@ class Transform:
         """`None` stands for zeros."""
         return run(self.synthesis, coeffs, axis)[0]
 
-    def details(self, data: Inexact[Array, "*batch size"]) -> list[Array]:
-        """Only the details, finest first."""
-        return run(lambda plan, signal: self.analysis(plan, signal)[self.layout.levels : 0 : -1], [data])
+    def details(self, data: Inexact[Array, "*batch size"], levels: int) -> list[Array]:
+        """Only the details of so many levels, finest first."""
+        return run(lambda plan, signal: self.analysis(plan, signal)[self.layout.levels : 0 : -1][:levels], [data])
 
     def to_spline(self, data: Array, axis: int = -1) -> Array:
         return run(lambda plan, signal: [self._spline(plan, plan.masked(signal, self.live))], [data], axis)[0]
