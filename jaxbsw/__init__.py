@@ -10,6 +10,7 @@ from ._design.design import design, design_for_samples, design_from_refinement
 from ._files.storage import load, save
 from ._inputs.options import DesignWarning
 from ._learning.fit import Fit
+from ._learning.layer import Layer
 from ._learning.learn import learn
 from ._learning.parameters import parametrize
 from ._transforms.one_axis import iswt, swt, wavedec, waverec
@@ -30,6 +31,7 @@ __all__ = [
     "Denoiser",
     "DesignWarning",
     "Fit",
+    "Layer",
     "Wavelet",
     "coefficient_positions",
     "coefficient_variances",

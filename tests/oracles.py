@@ -66,6 +66,10 @@ def refinement(knots, order):
     return coefficients_of(lambda x: bsplines(coarsen(knots), order, x), knots, order)
 
 
+def pair_for(w):
+    return (jaxbsw.wavedec, jaxbsw.waverec) if w.decimated else (jaxbsw.swt, jaxbsw.iswt)
+
+
 def analysis(w, dtype=float):
     """For each array of the coefficient list, its matrix."""
     forward = jaxbsw.wavedec if w.decimated else jaxbsw.swt
@@ -81,6 +85,15 @@ def projection(w, dropped=None):
 
 def mean_square_kappa(w):
     return float(np.mean(np.asarray(jaxbsw.variance_propagation(w), float) ** 2))
+
+
+def largest_moment(w):
+    x, weights = quadrature(w.knots)
+    found, integrals = jaxbsw.matrices(w), np.vander(x, w.moments).T * weights @ bsplines(w.knots, w.order, x)
+    largest = 0
+    for h, g in zip(found.refinement, found.wavelet, strict=True):
+        largest, integrals = max(largest, abs(integrals @ g).max()), integrals @ h
+    return largest
 
 
 def assert_all_close(found, expected, atol):

@@ -58,7 +58,7 @@ def test_the_gradient_in_bursty_knots_equals_differences(x64, rng):
     knots, move = bursts(4, 3), 1e-8 * rng.normal(size=12)
     with as_accelerator(True):
         slope = jax.jit(jax.grad(kappa))(knots)
-    assert np.dot(slope, move) == pytest.approx((kappa(knots + move) - kappa(knots - move)) / 2, rel=1e-4)
+    assert np.dot(slope, move) == pytest.approx(float(kappa(knots + move) - kappa(knots - move)) / 2, rel=1e-4)
 
 
 def test_a_denoiser_on_bursts_equals_the_concrete_one(rng):

@@ -332,3 +332,34 @@ def test_times_keep_their_order_across_a_leap_second():
     sites = jaxbsw.design_for_samples(times, 2).sites
     assert (np.diff(sites) > 0).all()
     np.testing.assert_allclose(sites[[0, -1]], times[[0, -1]].utc.datetime64.astype(np.int64) / 1e9, rtol=0, atol=1e-5)
+
+
+class Tensor:
+    """The part of a torch tensor in bfloat16 that is read, since torch itself is too large to ask of every tester."""
+
+    __module__ = "torch"
+
+    def __init__(self, values, requires_grad=False, size=2):
+        self.values, self.requires_grad, self.element_size = values, requires_grad, lambda: size
+        self.detach, self.float = lambda: Tensor(values), lambda: Tensor(values, size=4)
+        self.is_floating_point = lambda: True
+
+    def numpy(self, force):
+        assert self.element_size() == 4
+        return np.float32(self.values)
+
+
+@pytest.mark.parametrize("real", [False, True])
+def test_torch_tensors(real):
+    def tensor(values, **options):
+        torch = pytest.importorskip("torch") if real else None
+        return torch.tensor(values, dtype=torch.bfloat16, **options) if real else Tensor(values, **options)
+
+    x, y = np.arange(12.0) ** 2, np.arange(12.0) % 5
+    w, needy = jaxbsw.design_for_samples(tensor(x), 2), tensor(y, requires_grad=True)
+    np.testing.assert_array_equal(w.sites, x)
+    np.testing.assert_array_equal(jaxbsw.wavedec(needy.detach(), w)[0], jaxbsw.wavedec(y, w)[0])
+    np.testing.assert_allclose(jaxbsw.denoise(tensor(x), tensor(y)).values, jaxbsw.denoise(x, y).values, atol=1e-6)
+    for use in (lambda: jaxbsw.wavedec(needy, w), lambda: jaxbsw.denoise(x, needy), lambda: jaxbsw.design(needy)):
+        with pytest.raises(ValueError, match=r"needs gradients.*\.detach\(\)"):
+            use()

@@ -66,6 +66,12 @@ def test_trained_update(run):
     assert all(0 < before < 0.1 and 0 < after < 0.1 for _, _, before, after, *_ in run("trained_update"))
 
 
+def test_a_trained_layer_beats_the_fixed_one_on_spectra_that_it_has_not_seen(run):
+    errors = {(task, model): error for task, model, error, *_ in run("layer")}
+    assert all(0 < error < 0.25 for error in errors.values())
+    assert errors["shrink", "trained layer"] < errors["shrink", "fixed wavelet"]
+
+
 def test_thresholding(run):
     *plain, balanced = (left for _, _, _, _, left, _, _ in run("thresholding"))
     assert balanced < min(plain) < 100 < max(plain)

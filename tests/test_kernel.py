@@ -10,17 +10,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from oracles import assert_all_close, bursts, cpu_mesh, needs_kernel, refinement, uneven
+from oracles import assert_all_close, bursts, cpu_mesh, needs_kernel, pair_for, refinement, uneven
 
 import jaxbsw
 from jaxbsw._algebra.platforms import takes_custom_calls
 from jaxbsw._plans import passes
 
 pytestmark = pytest.mark.usefixtures("on_cpu")
-
-
-def pair_for(w):
-    return (jaxbsw.wavedec, jaxbsw.waverec) if w.decimated else (jaxbsw.swt, jaxbsw.iswt)
 
 
 def random_wavelet(rng):

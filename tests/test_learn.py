@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import optax
 import pytest
-from oracles import bsplines, mean_square_kappa, projection, quadrature, random_knots, uneven
+from oracles import largest_moment, mean_square_kappa, projection, random_knots, uneven
 
 import jaxbsw
 
@@ -13,17 +13,12 @@ def reference(bandwidth=4, moments=2, **options):
     return jaxbsw.design(random_knots(), levels=5, bandwidth=bandwidth, moments=moments, **options)
 
 
+def poor():
+    return jaxbsw.design(random_knots(60), levels=2, bandwidth=4, moments=2, update="moments")
+
+
 def small(**options):
     return jaxbsw.design(random_knots(40), 2, levels=2, bandwidth=3, moments=1, **options)
-
-
-def largest_moment(w):
-    x, weights = quadrature(w.knots)
-    found, integrals = jaxbsw.matrices(w), np.vander(x, w.moments).T * weights @ bsplines(w.knots, w.order, x)
-    largest = 0
-    for h, g in zip(found.refinement, found.wavelet, strict=True):
-        largest, integrals = max(largest, abs(integrals @ g).max()), integrals @ h
-    return largest
 
 
 @pytest.mark.parametrize(("bandwidth", "moments", "joint"), [(2, 0, 5.043), (3, 1, 2.174)])
@@ -70,6 +65,28 @@ def test_other_optimisers_gain_most_of_what_the_default_does(name):
     start, best = jaxbsw.learn(small()).history[[0, -1]]
     fit = jaxbsw.learn(small(), OPTIMISERS[name](), steps=400)
     assert start - mean_square_kappa(fit.wavelet) > 0.9 * (start - best) > 1e-3
+
+
+def test_new_coordinates_reset_an_optax_state_but_no_schedule():
+    seen = []
+
+    def note(updates, count, parameters):
+        jax.debug.callback(lambda count: seen.append(int(count)), count)
+        return updates, count + 1
+
+    counter, schedule = optax.GradientTransformation(lambda _: 0, note), lambda step: 0.05 * (step < 40)
+    for adam in (optax.adam(schedule), optax.inject_hyperparams(optax.adam)(schedule)):
+        seen.clear()
+        history = jaxbsw.learn(poor(), optax.chain(counter, adam), steps=48, tolerance=0).history
+        assert seen.count(0) > 1
+        assert history[39] != history[40] == history[-1]
+
+
+def test_schedule_free_adamw_converges_from_a_poor_start():
+    w = poor()
+    fit = jaxbsw.learn(w, optax.contrib.schedule_free_adamw(0.1))
+    assert fit.converged
+    assert fit.history.min() == pytest.approx(jaxbsw.learn(w).history[-1], rel=1e-3)
 
 
 def test_an_optimiser_that_cannot_run_is_refused():

@@ -55,7 +55,8 @@ _EXCERPTS = {"slice", "dynamic-slice", "gather"}
 
 _HEADER = re.compile(r"(?P<entry>ENTRY )?%(?P<name>\S+) \(.*\{")
 _INSTRUCTION = re.compile(
-    r" +(?P<root>ROOT )?%(?P<name>\S+) = (?P<type>\(.*?\)|\S+) (?P<opcode>[a-z\-]+)\((?P<operands>.*?)\)(?P<settings>.*)"
+    r" +(?P<root>ROOT )?%(?P<name>\S+) = (?P<type>\(.*?\)|\S+) "
+    r"(?P<opcode>[a-z\-]+)\((?P<operands>.*?)\)(?P<settings>.*)"
 )
 _NAME = re.compile(r"%([\w.\-]+)")
 _ARRAY = re.compile(r"\b[a-z]+(\d*)\[([\d,]*)\]")

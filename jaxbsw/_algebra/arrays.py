@@ -77,7 +77,7 @@ def flipped(values: Shaped[Array, "*batch taps rows"]) -> Shaped[Array, "*batch 
     return values[..., ::-1, :] if isinstance(values, np.ndarray) else jnp.flip(values, -2)
 
 
-def added(terms: Inexact[Array, "count *shape"]) -> Inexact[Array, "*shape"]:
+def added(terms: Inexact[Array, " count *shape"]) -> Inexact[Array, "*shape"]:
     """The sum over a short first axis. Written out, XLA fuses it; as a reduction, a CPU takes several times as long."""
     if isinstance(terms, np.ndarray) or not len(terms):
         return terms.sum(0)

@@ -123,7 +123,8 @@ def _levels(
         frame, targets = orthonormalise(rows, values, support.values > 0, options.bandwidth if optimised else len(rows))
         normals, free = frame[: len(rows)], frame[len(rows) :]
         least = added(normals * targets[:, None]) * (options.update != "none")
-        parts: tuple[Any, ...] = *bands, support.holding(least), normals.copy(), targets, coarsened(bands[0], gram)
+        held = (normals.copy(), targets) if options.moments else None
+        parts: tuple[Any, ...] = *bands, support.holding(least), held, coarsened(bands[0], gram)
         level = Level(*parts, coarse, details, None, options.decimated)  # type: ignore[call-arg]
         if optimised:
             level = least_variance(level, free, noise) if noise else least_norm(level, free[0], gram)

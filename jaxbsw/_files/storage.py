@@ -6,6 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from .._algebra.backend import original_of, to_host
+from .._design.finishing import finish
+from .._wavelet.changes import changed, check_unchanged, rounding_of
 from .._wavelet.wavelet import Wavelet, check_wavelet
 from . import version_1, version_2
 from .archive import Archive, write
@@ -18,7 +21,7 @@ def save(path: str | os.PathLike[str], w: Wavelet) -> None:
     """Write `w` to exactly `path`, as an ``.npz`` archive without pickles.
 
     The file appears whole or not at all. A failed write leaves an existing file as it was, and a successful one
-    keeps its permissions.
+    keeps its permissions. A wavelet whose leaves were changed is refused.
     """
     if isinstance(path, Wavelet):
         raise TypeError("The path comes first: save(path, w).")
@@ -26,7 +29,24 @@ def save(path: str | os.PathLike[str], w: Wavelet) -> None:
     structure, arrays = version_2.encode(w)
     if not all(np.isfinite(array).all() for array in arrays.values()):
         raise ValueError("This wavelet holds NaN, as one traced from bad knots does. Design it outside jit to see why.")
+    if original_of(w) is None:
+        check_unchanged(w, "save")
+        _check_comes_back(to_host(w), structure, arrays)
     write(path, {"jaxbsw_format": FORMAT_VERSION, "structure": np.bytes_(json.dumps(structure)), **arrays})
+
+
+def _check_comes_back(w: Wavelet, structure: Any, arrays: dict[str, np.ndarray]) -> None:
+    """Loading checks the positions and the noise, and derives each level's masks and inner products from them."""
+    try:
+        with np.errstate(all="ignore"):
+            loaded = version_2.decode(structure, arrays.__getitem__)
+    except ValueError as error:
+        raise changed("save") from error
+    rounding = w.levels * rounding_of(w)
+    for own, new in zip(w.per_level, loaded.per_level, strict=True):
+        masks = (own.live_coarse == new.live_coarse).all() and (own.live_details == new.live_details).all()
+        if not masks or np.abs((own.gram + -new.gram).values).max() > rounding * new.gram.values.max():
+            raise changed("save")
 
 
 def load(path: str | os.PathLike[str]) -> Wavelet:
@@ -70,7 +90,8 @@ def _decode(archive: Archive, version: int) -> Wavelet:
     if text.nbytes > _MAX_STRUCTURE:
         raise ValueError("the structure is too long")
     structure: Any = json.loads(text.item())
+    read: Any = archive.read
     if version == 1:
         structure, arrays = version_1.migrate(structure, archive.read)
-        return version_2.decode(structure, arrays.__getitem__)
-    return version_2.decode(structure, archive.read)
+        read = arrays.__getitem__
+    return finish(version_2.decode(structure, read), structure["precision"])

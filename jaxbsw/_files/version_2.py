@@ -9,7 +9,6 @@ from .._algebra import digits
 from .._algebra.backend import original_of, to_host
 from .._algebra.band import Band
 from .._algebra.loops import Stacked, stack
-from .._design.finishing import finish
 from .._inputs.options import MAX_BANDWIDTH, MAX_BLOCK, MAX_MOMENTS, MAX_WIDTH, check_order, choice, integer
 from .._inputs.positions import Origin
 from .._lifting.level import Level
@@ -61,7 +60,7 @@ def encode(w: Wavelet) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
 
 
 def decode(structure: Mapping[str, Any], read: Any) -> Wavelet:
-    """`read(name)` gives an array. Everything is checked before it is used."""
+    """A NumPy wavelet. `read(name)` gives an array. Everything is checked before it is used."""
     family, decimated, samples = structure["family"], structure["decimated"], structure["samples"]
     choice(family, "family", ("bspline", "interpolating", "custom"))
     choice(structure["precision"], "precision", ("float32", "float64"))
@@ -108,11 +107,12 @@ def decode(structure: Mapping[str, Any], read: Any) -> Wavelet:
         grid = level_grid(finest, pairs, 2**i, 0, None if decimated else count)
         gram = gram if i else widened(gram, filters["refinement"].taps)
         gram = coarsened(filters["refinement"], gram if decimated else gram.holding(doubled(gram.values)))
+        normals = checked(read(f"level{i}.normals"), "normals", moments, bandwidth, pairs)
+        targets = checked(read(f"level{i}.targets"), "targets", moments, pairs)
         level = Level(
             **filters,
             columns=band(f"level{i}.update", pairs, reach=bandwidth, taps=bandwidth),
-            normals=checked(read(f"level{i}.normals"), "normals", moments, bandwidth, pairs),
-            targets=checked(read(f"level{i}.targets"), "targets", moments, pairs),
+            constraints=(normals, targets) if moments else None,
             gram=gram,
             live_coarse=grid.live(stride=2).astype(float),
             live_details=grid.live_details().astype(float),
@@ -127,8 +127,7 @@ def decode(structure: Mapping[str, Any], read: Any) -> Wavelet:
     transform = Transform(weights, prefilter, collocation, live, layout, size, samples)
     origin = Origin(checked(read("origin"), "origin", 3), structure["positions"], structure["unit"])
     positions = digits.split(knots), None if sites is None else digits.split(sites)
-    w = Wavelet(origin, *positions, covariance, per_level, transform, structure["order"], family, block)
-    return finish(w, structure["precision"])
+    return Wavelet(origin, *positions, covariance, per_level, transform, structure["order"], family, block)
 
 
 def _ordered(positions: np.ndarray, name: str) -> np.ndarray:

@@ -35,7 +35,7 @@ def unwrap(values: Any, name: str) -> Contents:
         return _from_astropy(values, name)
     if "pandas" in packages and hasattr(values, "isna"):
         return _from_pandas(values, name)
-    array = np.asarray(values)
+    array = _from_torch(values, name) if "torch" in packages and hasattr(values, "detach") else np.asarray(values)
     if not array.dtype.isnative:
         array = array.astype(array.dtype.newbyteorder("="))
     mask = np.ma.getmaskarray(values) if np.ma.is_masked(values) else None
@@ -68,6 +68,16 @@ def _from_sequence(items: list[Any] | tuple[Any, ...], name: str) -> Contents:
         return Contents(array, None, unit)
     masks = [np.zeros(part.array.shape, bool) if part.mask is None else part.mask for part in parts]
     return Contents(array, np.stack(masks), unit)
+
+
+def _from_torch(tensor: Any, name: str) -> np.ndarray:
+    if tensor.requires_grad:
+        raise ValueError(
+            f"{name} is a torch tensor that needs gradients, and none can flow back from JAX to torch. Pass its "
+            ".detach(), or take the gradient with jax.grad."
+        )
+    narrow = tensor.is_floating_point() and tensor.element_size() < 4  # NumPy has no bfloat16
+    return (tensor.float() if narrow else tensor).numpy(force=True)
 
 
 def _from_pandas(values: Any, name: str) -> Contents:

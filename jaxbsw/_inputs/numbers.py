@@ -111,3 +111,24 @@ def as_coefficients(values: Any, name: str, size: int) -> Inexact[Array, "*batch
             f"{array.shape}. For values measured at points, use jaxbsw.design_for_samples."
         )
     return array
+
+
+def result_dtype(dtype: Any, *data: Array) -> np.dtype | None:
+    """The `dtype` that was asked of a transform of `data`, as far as JAX's precision allows."""
+    if dtype is None:
+        return None
+    try:
+        found = jax.dtypes.canonicalize_dtype(dtype)
+    except (TypeError, ValueError):
+        found = np.dtype(object)
+    if not jnp.issubdtype(found, jnp.inexact):
+        raise ValueError(f"dtype must be a float or complex type, such as jnp.bfloat16, not {dtype!r}.")
+    if found.kind != "c" and any(part.dtype.kind == "c" for part in data):
+        raise ValueError(f"dtype={found} would drop the imaginary part of the data. Pass a complex type, or none.")
+    return found
+
+
+def working_dtype(wanted: np.dtype | None, *data: Array) -> np.dtype:
+    """Sums take the precision of the data, or that of the results if it is higher."""
+    wider = [wanted] if wanted in _READY else []
+    return np.result_type(*(part.dtype for part in data), *wider)

@@ -30,7 +30,9 @@ _BLOW_UP = 1e8  # a rise of the loss by this factor is divergence
 
 
 class Status(enum.IntEnum):
-    RUNNING, CONVERGED, DIVERGED, STUCK, STOPPED, BAD_START = range(6)
+    """The state of a run. It begins `UNWHITENED`, and is so again when the whitening is stale. The last six end it."""
+
+    UNWHITENED, RUNNING, EXHAUSTED, CONVERGED, DIVERGED, STUCK, STOPPED, BAD_START = range(8)
 
 
 class Settings(NamedTuple):
@@ -85,18 +87,20 @@ def descend(levels: PerLevel[Level], noise: Band, settings: Settings) -> Outcome
 
     shapes = Problem(levels, each(lambda level: stand_in(level.columns.values), levels, unroll=True), noise)
     history = xp.full(settings.steps + 1 if xp is not np else 1, np.nan, dtype)
-    progress = Progress(xp.asarray(0), xp.asarray(0), history, settings.optimiser.start(shapes, shapes.zeros()))
-
-    def unfinished(outcome: Outcome) -> Flag:
-        return _going(outcome.progress, settings) | (
-            xp.isnan(outcome.progress.history[0]) & (outcome.progress.status == 0)
-        )
-
-    return repeat_while(unfinished, restart, Outcome(progress, levels, levels))
+    state = settings.optimiser.start(shapes, shapes.zeros())
+    start = Outcome(Progress(xp.asarray(0), xp.asarray(Status.UNWHITENED.value), history, state), levels, levels)
+    return repeat_while(lambda outcome: outcome.progress.status == Status.UNWHITENED.value, restart, start)
 
 
-def _going(progress: Progress, settings: Settings) -> Flag:
-    return (progress.status == Status.RUNNING.value) & (progress.step < settings.steps)
+def _running(search: _Search) -> Flag:
+    return search.progress.status == Status.RUNNING.value
+
+
+def _unless_ended(search: _Search, condition: Flag, status: Status) -> _Search:
+    new = namespace(search.progress.status, condition).where(
+        _running(search) & condition, status.value, search.progress.status
+    )
+    return search._replace(progress=search.progress._replace(status=new))
 
 
 def _search(problem: Problem, progress: Progress, free: int, settings: Settings) -> _Search:
@@ -114,14 +118,16 @@ def _search(problem: Problem, progress: Progress, free: int, settings: Settings)
     merit = Merit(details / xp.where(first.loss == 0, 1, abs(first.loss)), broken, first.parameters, one)
     first_slope = merit.slope(first)
     progress = progress._replace(
-        status=xp.where(xp.isfinite(first.loss + first_slope), progress.status, Status.BAD_START.value),
+        status=xp.where(xp.isfinite(first.loss + first_slope), Status.RUNNING.value, Status.BAD_START.value),
         history=select(progress.step == 0, _noted(progress.history, 0, first.loss), progress.history),
-        state=optimiser.forget(progress.state, problem, first.parameters),
+        state=optimiser.for_new_coordinates(progress.state, problem, first.parameters),
     )
 
-    def fresh(search: _Search) -> Flag:
+    def reviewed(search: _Search) -> _Search:
+        search = _unless_ended(search, search.progress.step >= settings.steps, Status.EXHAUSTED)
         # From a poor start the variances fall by orders of magnitude, and the whitening goes stale.
-        return (search.best.loss >= first.loss / _STALE) | (settings.loss.objective is not None)
+        stale = (search.best.loss < first.loss / _STALE) & (settings.loss.objective is None)
+        return _unless_ended(search, stale, Status.UNWHITENED)
 
     def advance(search: _Search) -> _Search:
         old = search.progress
@@ -149,8 +155,8 @@ def _search(problem: Problem, progress: Progress, free: int, settings: Settings)
         return search._replace(progress=Progress(step, status, history, state), point=point, best=best)
 
     def take_round(search: _Search) -> _Search:
-        end = search.progress.step + _ROUND
-        search = repeat_while(lambda now: _going(now.progress, settings) & (now.progress.step < end), advance, search)
+        end = xp.minimum(search.progress.step + _ROUND, settings.steps)
+        search = repeat_while(lambda now: _running(now) & (now.progress.step < end), advance, search)
         point, merit, status = search.point, search.merit, search.progress.status
         # Only points that have their moments compete. Zeroing the parameters that break them is the projection.
         candidate, breaking = evaluate(point.parameters * (1 - broken)), point.parameters * broken
@@ -158,18 +164,15 @@ def _search(problem: Problem, progress: Progress, free: int, settings: Settings)
         unsettled = (status == Status.CONVERGED.value) & (breach > 10 * max(tolerance, np.finfo(one.dtype).eps ** 0.5))
         stiffness = xp.minimum(merit.stiffness * xp.where(breach > search.breach / 2, 2, 1), optimiser.max_stiffness)
         merit = merit._replace(multipliers=merit.multipliers + merit.stiffness * breaking, stiffness=stiffness)
-        state = optimiser.forget(search.progress.state, problem, point.parameters)
+        state = optimiser.for_new_penalty(search.progress.state, problem, point.parameters)
         progress = search.progress._replace(status=xp.where(unsettled, Status.RUNNING.value, status), state=state)
         return _Search(
             progress, point, select(candidate.loss < search.best.loss, candidate, search.best), merit, breach
         )
 
-    start = _Search(progress, first, first, merit, one * np.inf)
-    return repeat_while(
-        lambda search: _going(search.progress, settings) & fresh(search),
-        take_round if settings.penalised else advance,
-        start,
-    )
+    go_on = take_round if settings.penalised else advance
+    start = reviewed(_Search(progress, first, first, merit, one * np.inf))
+    return repeat_while(_running, lambda search: reviewed(go_on(search)), start)
 
 
 def _noted(history: Array, step: Scalar, loss: Scalar) -> Array:

@@ -44,7 +44,7 @@ def message_for(status: Status, history: Float[np.ndarray, " steps"] | Array) ->
     advice = "Lower the learning rate" if history[-1] > history[0] else "Raise steps, or call learn again"
     return {
         Status.CONVERGED: f"Converged after {taken} steps.",
-        Status.RUNNING: f"Not converged after {taken} steps. {advice}.",
+        Status.EXHAUSTED: f"Not converged after {taken} steps. {advice}.",
         Status.STOPPED: f"Stopped by the callback after {taken} steps.",
         Status.STUCK: (
             f"Not converged: after {taken} steps the gradient is still large, but no step along it lowers the loss. "

@@ -19,6 +19,7 @@ from .._design.finishing import finish, rebalance
 from .._inputs.options import DesignWarning, choice, integer
 from .._lifting.level import Level
 from .._variance.propagation import noise_of
+from .._wavelet.changes import check_unchanged
 from .._wavelet.wavelet import Wavelet, check_wavelet, with_levels
 from .descent import Outcome, Settings, Status, descend
 from .fit import Fit, largest_violation, message_for
@@ -70,6 +71,7 @@ def learn(
         (True, True)
     """
     check_wavelet(w, "learn")
+    check_unchanged(w, "learn")
     choice(constraint, "constraint", ("projected", "penalty"))
     steps = integer(steps, "steps", 0)
     weight = float(objective is None) if kappa_weight is None else float(kappa_weight)
@@ -141,7 +143,7 @@ def _on_device(w: Wavelet, settings: Settings, project: bool) -> Fit:
     outcome = descend(w.per_level, noise_of(w), settings)
     status, last = outcome.progress.status, _last(outcome, settings)
     levels = poison(outcome.best if project else last, status != Status.BAD_START.value)
-    converged = (status == Status.CONVERGED.value) | ((w.bandwidth == w.moments) & (status == Status.RUNNING.value))
+    converged = (status == Status.CONVERGED.value) | ((w.bandwidth == w.moments) & (status == Status.EXHAUSTED.value))
     message = "This run was traced. See converged, and history, which is NaN after the last step."
     return Fit(
         _with_learned(w, levels, settings), outcome.progress.history, converged, message, largest_violation(last)

@@ -22,6 +22,8 @@ Step = tuple[Point, Any, Flag]
 _MEMORY = 10
 _HALVINGS = 30
 _SUFFICIENT_DECREASE = 1e-4
+# The states in which optax counts the steps of a schedule.
+_SCHEDULES = (optax.ScaleByScheduleState, type(optax.schedules.WrappedSchedule(optax.constant_schedule(1)).init()))
 
 
 class Memory(NamedTuple):
@@ -41,8 +43,11 @@ class LBFGS:
     def start(self, problem: Problem, zeros: Parameters) -> Memory:
         return Memory((zeros,) * _MEMORY, (zeros,) * _MEMORY, (zeros.sum(),) * _MEMORY)
 
-    def forget(self, memory: Memory, problem: Problem, parameters: Parameters) -> Memory:
-        return memory._replace(weights=tuple(0 * weight for weight in memory.weights))
+    def for_new_coordinates(self, memory: Memory, problem: Problem, parameters: Parameters) -> Memory:
+        return _forgotten(memory)
+
+    def for_new_penalty(self, memory: Memory, problem: Problem, parameters: Parameters) -> Memory:
+        return _forgotten(memory)
 
     def step(self, memory: Memory, point: Point, merit: Merit, evaluate: Evaluate, problem: Problem) -> Step:
         xp, gradient = namespace(point), merit.gradient(point)
@@ -65,8 +70,12 @@ class LBFGS:
         newest = step, change, divide(1, xp.maximum(curvature, 0))
         longer = Memory._make((new, *old[:-1]) for new, old in zip(newest, memory, strict=True))
         stuck = ~found & (sum(memory.weights) == 0)
-        kept = select(found, select(curvature > 0, longer, memory), self.forget(memory, problem, point.parameters))
+        kept = select(found, select(curvature > 0, longer, memory), _forgotten(memory))
         return select(found, trial, point), kept, stuck
+
+
+def _forgotten(memory: Memory) -> Memory:
+    return memory._replace(weights=tuple(0 * weight for weight in memory.weights))
 
 
 def _direction(memory: Memory, gradient: Parameters) -> Float[Array, " parameters"]:
@@ -102,17 +111,29 @@ class Optax:
             raise _cannot_run("it keeps two sets of parameters")
         return state if namespace(zeros) is not np else _Opaque(state)
 
-    def forget(self, state: Any, problem: Problem, parameters: Parameters) -> Any:
-        """The function has changed. Curvature estimates are void, but moments and schedules carry on."""
-        nodes = _nodes(getattr(state, "hidden", state), optax.ScaleByLBFGSState)
-        return self.start(problem, parameters) if any(isinstance(n, optax.ScaleByLBFGSState) for n in nodes) else state
+    def for_new_coordinates(self, state: Any, problem: Problem, parameters: Parameters) -> Any:
+        """Momenta, averages and copies of the parameters mean nothing there. Only schedules carry on."""
+        new = self.start(problem, parameters)
+        kept = jax.tree.map(
+            lambda old, new: old if isinstance(old, _SCHEDULES) else new,
+            _opened(state),
+            _opened(new),
+            is_leaf=lambda node: isinstance(node, _SCHEDULES),
+        )
+        return _Opaque(kept) if isinstance(state, _Opaque) else kept
+
+    def for_new_penalty(self, state: Any, problem: Problem, parameters: Parameters) -> Any:
+        """The function has changed a little. That voids estimates of its curvature, but no momentum."""
+        nodes = _nodes(_opened(state), optax.ScaleByLBFGSState)
+        curved = any(isinstance(node, optax.ScaleByLBFGSState) for node in nodes)
+        return self.for_new_coordinates(state, problem, parameters) if curved else state
 
     def step(self, state: Any, point: Point, merit: Merit, evaluate: Evaluate, problem: Problem) -> Step:
         dtype, on_host = _precision(point.parameters), isinstance(state, _Opaque)
         if on_host and self._placed[0] is not problem:
             self._placed = problem, jax.device_put(cast(problem, dtype))
         arguments = cast((point, merit), dtype), self._placed[1] if on_host else problem, self._loss.w
-        change, state = self._update(state.hidden if on_host else state, *arguments)
+        change, state = self._update(_opened(state), *arguments)
         if on_host:
             change, state = to_host(change), _Opaque(state)
         return evaluate(point.parameters + change), state, np.False_
@@ -147,6 +168,10 @@ class _Opaque:
 
     def __init__(self, hidden: Any) -> None:
         self.hidden = hidden
+
+
+def _opened(state: Any) -> Any:
+    return state.hidden if isinstance(state, _Opaque) else state
 
 
 def _precision(parameters: Parameters) -> np.dtype:

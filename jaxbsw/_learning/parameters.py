@@ -24,7 +24,8 @@ from .._design.moments import directions, projected
 from .._design.update import overlaps
 from .._lifting.level import Level
 from .._variance.propagation import forms, noise_of, propagate, squared_kappa, totals
-from .._wavelet.wavelet import Wavelet, check_wavelet, on_device, with_levels
+from .._wavelet.changes import check_unchanged
+from .._wavelet.wavelet import Wavelet, check_wavelet, on_device, with_changes, with_levels
 
 
 @pytree
@@ -41,11 +42,15 @@ class Parametrisation:
 
 @host_or_traced()
 def _rebuilt(rebuild: Parametrisation, parameters: PerLevel[Array]) -> Wavelet:
+    if is_traced(parameters, rebuild):
+        return with_changes(rebuild.start, _changes(rebuild.directions, parameters))
     return with_levels(rebuild.start, moved(rebuild.start.per_level, rebuild.directions, parameters))
 
 
 def parametrize(w: Wavelet) -> tuple[Any, Callable[[Any], Wavelet]]:
     """Take the free parameters of the update out, for a training loop of your own.
+
+    Within a model, use a `Layer`. This function also takes a traced wavelet.
 
     Returns:
         ``(parameters, rebuild)``. `parameters` is a pytree of zeros that stands for `w`. ``rebuild(parameters)``
@@ -61,6 +66,7 @@ def parametrize(w: Wavelet) -> tuple[Any, Callable[[Any], Wavelet]]:
         True
     """
     check_wavelet(w, "parametrize")
+    check_unchanged(w, "parametrize")
     rebuild = _parametrised(w)
     if is_traced(rebuild):
         return zeros_for(rebuild.directions), rebuild
@@ -79,11 +85,14 @@ def zeros_for(moves: PerLevel[Array]) -> PerLevel[Array]:
 
 
 def moved(levels: PerLevel[Level], moves: PerLevel[Array], parameters: PerLevel[Array]) -> PerLevel[Level]:
-    def move(level: Level, moves: Array, amounts: Array) -> Level:
-        change = (moves * amounts[..., None, :]).sum(-3)
-        return level.with_columns(level.columns.values + cast(change, moves.dtype))
+    return each(Level.moved, levels, _changes(moves, parameters), unroll=True)
 
-    return each(move, levels, moves, parameters, unroll=True)
+
+def _changes(moves: PerLevel[Array], parameters: PerLevel[Array]) -> PerLevel[Array]:
+    def change(moves: Array, amounts: Array) -> Array:
+        return cast((moves * amounts[..., None, :]).sum(-3), moves.dtype)
+
+    return each(change, moves, parameters, unroll=True)
 
 
 def whitened(levels: PerLevel[Level], noise: Band, count: int) -> PerLevel[Array]:

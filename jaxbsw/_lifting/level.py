@@ -8,6 +8,8 @@ from .._algebra.backend import Array, pytree, static
 from .._algebra.band import Band
 from .._splines.grid import doubled
 
+Constraints = tuple[Float[Array, "*levels moments bandwidth pairs"], Float[Array, "*levels moments pairs"]]
+
 
 @pytree
 class Level:
@@ -16,7 +18,8 @@ class Level:
     The filters are the transposes of the paper's H, G and their duals, with a column for each fine coefficient.
     The *bare* ones come before the update and the balance. Row k of `columns` says what detail k adds to the coarse
     coefficients. It has its vanishing moments if ``normals[:, :, k] @ columns.values[:, k] == targets[:, k]``. The
-    normals are orthonormal, but for zero rows where an end leaves fewer entries than moments.
+    normals are orthonormal, but for zero rows where an end leaves fewer entries than moments. The two are
+    the `constraints`, which are `None` without moments: checkpoint formats refuse an empty array.
 
     `gram` holds the weighted inner products of the coarse scaling functions, which no update changes. `balance`
     is the matrix that mixes the details last of all, and the transpose of its inverse. The masks are floats, so
@@ -28,13 +31,20 @@ class Level:
     bare_dual_refinement: Band
     bare_dual_wavelet: Band
     columns: Band
-    normals: Float[Array, "*levels moments bandwidth pairs"]
-    targets: Float[Array, "*levels moments pairs"]
+    constraints: Constraints | None
     gram: Band
     live_coarse: Float[Array, "*levels pairs"]
     live_details: Float[Array, "*levels pairs"]
     balance: tuple[Band, Band] | None
     decimated: bool = static()
+
+    @property
+    def normals(self) -> Float[Array, "*levels moments bandwidth pairs"]:
+        return self.constraints[0] if self.constraints else self.columns.values[..., None, :, :][..., :0, :, :]
+
+    @property
+    def targets(self) -> Float[Array, "*levels moments pairs"]:
+        return self.constraints[1] if self.constraints else self.columns.values[..., :0, :]
 
     @property
     def support(self) -> Float[Array, "bandwidth pairs"]:
@@ -59,6 +69,9 @@ class Level:
 
     def with_columns(self, values: Float[Array, "*levels bandwidth pairs"]) -> "Level":
         return dataclasses.replace(self, columns=self.columns.holding(values))
+
+    def moved(self, change: Float[Array, "*levels bandwidth pairs"]) -> "Level":
+        return self.with_columns(self.columns.values + change)
 
     def reading(self, matrix: Band) -> Band:
         """A square matrix on the fine coefficients, on the columns of the filters."""

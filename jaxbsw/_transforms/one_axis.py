@@ -1,41 +1,41 @@
 """The public transforms along one axis."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, DTypeLike
 
 from .._algebra.backend import Array, Flat, compiled, detached, is_traced, original_of, settings
 from .._inputs.labels import axis_of, check_against, labels_of
-from .._inputs.numbers import as_data, as_parts
+from .._inputs.numbers import as_data, as_parts, result_dtype, working_dtype
 from .._inputs.options import DesignWarning
 from .._wavelet.transform import Transform
 from .._wavelet.wavelet import Wavelet, check_wavelet, site_offsets
 
 
-def wavedec(data: ArrayLike, w: Wavelet, axis: int | str = -1) -> list[jax.Array]:
+def wavedec(data: ArrayLike, w: Wavelet, axis: int | str = -1, *, dtype: DTypeLike | None = None) -> list[jax.Array]:
     """Decompose `data` along `axis` into ``[coarse, coarsest details, ..., finest details]``.
 
     `data` holds spline coefficients if `w` comes from `design`. If it comes from `design_for_samples`, `data`
     holds samples and the list ends with what the spline misses of them. Other axes are a batch. float32,
-    float64 and complex data keep their dtype, and integers become floats.
+    float64 and complex data keep their dtype. Integers become floats, and bfloat16 and float16 become float32. A
+    `dtype`, here and in the other transforms, is that of the results. The sums stay in float32 or better.
 
     One NaN in `data` spreads to the coefficients around it on every level, and from there over much or all of the
     round trip. Design on the other points, or fill it in with `denoise` first.
     """
-    return _forward(data, w, axis, "wavedec")
+    return _forward(data, w, axis, dtype, "wavedec")
 
 
-def waverec(coeffs: Sequence[ArrayLike], w: Wavelet, axis: int = -1) -> jax.Array:
+def waverec(coeffs: Sequence[ArrayLike], w: Wavelet, axis: int = -1, *, dtype: DTypeLike | None = None) -> jax.Array:
     """The inverse of `wavedec`: an array of exactly the shape that went in."""
-    return _inverse(coeffs, w, axis, "waverec")
+    return _inverse(coeffs, w, axis, dtype, "waverec")
 
 
-def swt(data: ArrayLike, w: Wavelet, axis: int | str = -1) -> list[jax.Array]:
+def swt(data: ArrayLike, w: Wavelet, axis: int | str = -1, *, dtype: DTypeLike | None = None) -> list[jax.Array]:
     """The non-decimated transform: `wavedec` for every choice of even or odd knots at every level.
 
     `w` is designed with ``decimated=False``, and any length will do. Each level has a detail for every inner
@@ -46,12 +46,12 @@ def swt(data: ArrayLike, w: Wavelet, axis: int | str = -1) -> list[jax.Array]:
         >>> [part.shape[0] for part in jaxbsw.swt(np.ones(50), w)]
         [64, 48, 48, 48, 50]
     """
-    return _forward(data, w, axis, "swt")
+    return _forward(data, w, axis, dtype, "swt")
 
 
-def iswt(coeffs: Sequence[ArrayLike], w: Wavelet, axis: int = -1) -> jax.Array:
+def iswt(coeffs: Sequence[ArrayLike], w: Wavelet, axis: int = -1, *, dtype: DTypeLike | None = None) -> jax.Array:
     """The inverse of `swt`. For changed coefficients, it is the mean of all the decimated reconstructions."""
-    return _inverse(coeffs, w, axis, "iswt")
+    return _inverse(coeffs, w, axis, dtype, "iswt")
 
 
 def check_data(given: Any, data: Array, w: Wavelet, axis: Any, argument: str = "axis") -> int:
@@ -88,14 +88,14 @@ def transform_for(w: Wavelet, dtype: np.dtype) -> Transform:
     return w.transform
 
 
-def _forward(given: ArrayLike, w: Wavelet, axis: int | str, caller: str) -> list[jax.Array]:
+def _forward(given: ArrayLike, w: Wavelet, axis: int | str, dtype: Any, caller: str) -> list[jax.Array]:
     check_wavelet(w, caller, decimated=caller == "wavedec")
     data = as_data(given, "data")
-    axis, transform = check_data(given, data, w, axis), transform_for(w, data.dtype)
-    return _decompose(transform.flat, detached(data), axis=axis)
+    axis, dtype = check_data(given, data, w, axis), result_dtype(dtype, data)
+    return _decompose(transform_for(w, data.dtype).flat, detached(data), axis=axis, dtype=dtype)
 
 
-def _inverse(coeffs: Sequence[ArrayLike], w: Wavelet, axis: int, caller: str) -> jax.Array:
+def _inverse(coeffs: Sequence[ArrayLike], w: Wavelet, axis: int, dtype: Any, caller: str) -> jax.Array:
     check_wavelet(w, caller, decimated=caller == "waverec")
     sizes = w.transform.sizes
     if not isinstance(coeffs, list | tuple) or len(coeffs) != len(sizes):
@@ -113,7 +113,19 @@ def _inverse(coeffs: Sequence[ArrayLike], w: Wavelet, axis: int, caller: str) ->
                 f"coeffs[{i}] has shape {part.shape}, but should have {shape}. "
                 "Use the wavelet and the axis that made the coefficients, and keep the coarse ones first."
             )
-    return _reconstruct(transform_for(w, parts[0].dtype).flat, parts, axis=axis)
+    return _reconstruct(transform_for(w, parts[0].dtype).flat, parts, axis=axis, dtype=result_dtype(dtype, *parts))
+
+
+def in_dtype(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Let ``function(transforms, arrays, ...)`` take a `dtype` for its results, and arrays of several dtypes."""
+
+    def converting(transforms: Any, arrays: Any, dtype: np.dtype | None, **options: Any) -> Any:
+        working = working_dtype(dtype, *jax.tree.leaves(arrays))
+        found = function(transforms, jax.tree.map(lambda part: part.astype(working), arrays), **options)
+        return found if dtype is None else jax.tree.map(lambda part: part.astype(dtype), found)
+
+    converting.__name__ = function.__name__
+    return converting
 
 
 def _decompose_along(transform: Flat[Transform], data: Array, axis: int) -> Any:
@@ -121,9 +133,8 @@ def _decompose_along(transform: Flat[Transform], data: Array, axis: int) -> Any:
 
 
 def _reconstruct_along(transform: Flat[Transform], coeffs: list[Array], axis: int) -> Any:
-    dtype = jnp.result_type(*coeffs)
-    return transform.tree.reconstruct([part.astype(dtype) for part in coeffs], axis)
+    return transform.tree.reconstruct(coeffs, axis)
 
 
-_decompose = compiled(_decompose_along, ["axis"])
-_reconstruct = compiled(_reconstruct_along, ["axis"])
+_decompose = compiled(in_dtype(_decompose_along), ["axis", "dtype"])
+_reconstruct = compiled(in_dtype(_reconstruct_along), ["axis", "dtype"])

@@ -6,18 +6,24 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, DTypeLike
 
 from .._algebra.backend import Array, compiled, detached
 from .._inputs.labels import axis_of
-from .._inputs.numbers import as_data, as_parts
+from .._inputs.numbers import as_data, as_parts, result_dtype
 from .._plans.planner import run
 from .._wavelet.transform import Transform
 from .._wavelet.wavelet import Wavelet, check_wavelet
-from .one_axis import check_data, transform_for
+from .one_axis import check_data, in_dtype, transform_for
 
 
-def wavedecn(data: ArrayLike, wavelets: Sequence[Wavelet], axes: Sequence[int | str] | None = None) -> list[Any]:
+def wavedecn(
+    data: ArrayLike,
+    wavelets: Sequence[Wavelet],
+    axes: Sequence[int | str] | None = None,
+    *,
+    dtype: DTypeLike | None = None,
+) -> list[Any]:
     """Decompose an image or a volume, with one decimated wavelet for each of `axes`: by default the last ones.
 
     As in PyWavelets, the result is the coarse array and then a dict for each level, coarsest first. Its keys
@@ -33,10 +39,16 @@ def wavedecn(data: ArrayLike, wavelets: Sequence[Wavelet], axes: Sequence[int | 
     transforms, places = _check(wavelets, axes, data, array, "wavedecn")
     for w, axis in zip(wavelets, places, strict=True):
         check_data(data, array, w, axis, "axes")
-    return _decompose(transforms, detached(array), axes=places)
+    return _decompose(transforms, detached(array), axes=places, dtype=result_dtype(dtype, array))
 
 
-def waverecn(coeffs: Sequence[Any], wavelets: Sequence[Wavelet], axes: Sequence[int] | None = None) -> jax.Array:
+def waverecn(
+    coeffs: Sequence[Any],
+    wavelets: Sequence[Wavelet],
+    axes: Sequence[int] | None = None,
+    *,
+    dtype: DTypeLike | None = None,
+) -> jax.Array:
     """The inverse of `wavedecn`."""
     if not isinstance(coeffs, list | tuple) or not coeffs:
         raise ValueError("coeffs must be the list that wavedecn returned.")
@@ -51,14 +63,14 @@ def waverecn(coeffs: Sequence[Any], wavelets: Sequence[Wavelet], axes: Sequence[
     coarse = as_data(coeffs[0], "coeffs[0]")
     transforms, axes = _check(wavelets, axes, coeffs[0], coarse, "waverecn")
     shape = [wavelets[axes.index(axis)].size if axis in axes else size for axis, size in enumerate(coarse.shape)]
-    template = _decompose.eval_shape(transforms, jax.ShapeDtypeStruct(shape, jnp.float32), axes=axes)  # type: ignore[attr-defined]
+    template = _decompose.eval_shape(transforms, jax.ShapeDtypeStruct(shape, jnp.float32), axes=axes, dtype=None)  # type: ignore[attr-defined]
     found, expected = (jax.tree.map(lambda array: array.shape, tree) for tree in (parts, template))
     if found != expected:
         raise ValueError(
             f"coeffs has the shapes {found}, but should have {expected}. Use the wavelets and the axes that "
             "made the coefficients. To leave a part out, fill it with zeros."
         )
-    return _reconstruct(transforms, parts, axes=axes)
+    return _reconstruct(transforms, parts, axes=axes, dtype=result_dtype(dtype, *jax.tree.leaves(parts)))
 
 
 def _check(
@@ -103,8 +115,7 @@ def _decompose_along(transforms: list[Transform], data: Array, axes: tuple[int, 
 
 
 def _reconstruct_along(transforms: list[Transform], coeffs: list[Any], axes: tuple[int, ...]) -> Any:
-    dtype = jnp.result_type(*jax.tree.leaves(coeffs))
-    coarse, *rest = jax.tree.map(lambda array: array.astype(dtype), coeffs)
+    coarse, *rest = coeffs
     for level in reversed(range(transforms[0].layout.levels)):
         parts = rest.pop(0) | {"a" * len(axes): coarse}
         for i, axis in reversed(list(enumerate(axes))):
@@ -116,5 +127,5 @@ def _reconstruct_along(transforms: list[Transform], coeffs: list[Any], axes: tup
     return data + _on_each_axis(Transform.mask, transforms, rest[0], axes) if rest else data
 
 
-_decompose = compiled(_decompose_along, ["axes"])
-_reconstruct = compiled(_reconstruct_along, ["axes"])
+_decompose = compiled(in_dtype(_decompose_along), ["axes", "dtype"])
+_reconstruct = compiled(in_dtype(_reconstruct_along), ["axes", "dtype"])

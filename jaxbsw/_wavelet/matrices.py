@@ -8,6 +8,7 @@ from scipy.sparse import csr_array
 
 from .._algebra.backend import to_host
 from .._splines.grid import coefficient_grid, level_grid, margin, pair_counts
+from .changes import check_unchanged
 from .wavelet import Wavelet, check_wavelet, knot_offsets, site_offsets
 
 
@@ -35,6 +36,7 @@ class Matrices(NamedTuple):
 def matrices(w: Wavelet) -> Matrices:
     """The matrices of a concrete, decimated wavelet."""
     check_wavelet(w, "matrices", decimated=True, concrete=True)
+    check_unchanged(w, "matrices")
     w = to_host(w)
     identity = scipy.sparse.eye_array(w.size, format="csr")
     out = Matrices([], [], [], [], [], identity, identity.copy())

@@ -20,18 +20,20 @@ from .._algebra.backend import (
     with_original,
 )
 from .._algebra.band import Band
-from .._algebra.loops import PerLevel, Stacked
+from .._algebra.loops import PerLevel, Stacked, each
 from .._inputs.positions import Origin
 from .._lifting.level import Level
-from .stencil import stencils
+from .stencil import Stencil, stencils
 from .transform import Transform
+
+TRAIN_A_LAYER = "To train a wavelet, or to keep one fixed within a model, wrap it in jaxbsw.Layer."
 
 
 @pytree
 class Wavelet:
     """A wavelet transform for one grid: an immutable pytree, made by `design` or `design_for_samples`.
 
-    Its other fields are internal.
+    Its other fields are internal, and its leaves must stay as they are. In a model, wrap it in a `Layer`.
 
     Attributes:
         knots: The finest knots. Concrete ones are a float64 NumPy array, so timestamps keep their digits. Dates
@@ -91,7 +93,7 @@ class Wavelet:
 
     @property
     def moments(self) -> int:
-        return self._finest.targets.shape[-2]
+        return self._finest.constraints[1].shape[-2] if self._finest.constraints else 0
 
     @property
     def size(self) -> int:
@@ -132,6 +134,26 @@ def with_levels(w: Wavelet, levels: PerLevel[Level], multiplied: Sequence[bool] 
     return dataclasses.replace(w, per_level=levels, transform=dataclasses.replace(old, stencils=new))
 
 
+def with_changes(w: Wavelet, changes: PerLevel[Array]) -> Wavelet:
+    """`with_levels`, for updates that move by `changes`.
+
+    The stencils are affine in the updates, so only what the changes add is multiplied out. In float32, doing so
+    afresh would lose what float64 had kept on steep or balanced levels.
+    """
+
+    def alone(level: Level, change: Array) -> Level:
+        coarse, wavelet = (band.holding(0 * band.values) for band in (level.bare_dual_refinement, level.bare_wavelet))
+        return dataclasses.replace(level, bare_dual_refinement=coarse, bare_wavelet=wavelet).with_columns(change)
+
+    def moved(old: Stencil, added: Stencil) -> Stencil:
+        names = ["update"] if old.update else ["to_coarse", "wavelet"]
+        return dataclasses.replace(old, **{name: getattr(old, name) + getattr(added, name) for name in names})
+
+    added = with_levels(w, each(alone, w.per_level, changes, unroll=True)).transform.stencils
+    transform = dataclasses.replace(w.transform, stencils=tuple(map(moved, w.transform.stencils, added)))
+    return dataclasses.replace(w, per_level=each(Level.moved, w.per_level, changes, unroll=True), transform=transform)
+
+
 def on_device(w: Wavelet, precision: Any = None) -> Wavelet:
     """Round a float64 NumPy wavelet and move it to the device. `to_host` still finds all the digits that define it."""
     dtype = np.dtype(default_float() if precision is None else precision)
@@ -148,10 +170,15 @@ def check_wavelet(w: object, caller: str, decimated: bool | None = None, concret
     if not isinstance(w, Wavelet):
         raise TypeError(
             f"{caller} needs a Wavelet, not {type(w).__name__}. Make one with jaxbsw.design or "
-            "jaxbsw.design_for_samples; the result of learn holds one as .wavelet."
+            "jaxbsw.design_for_samples; a Layer and the result of learn hold one as .wavelet."
         )
     if w.knot_digits.ndim != 2:
         raise ValueError(f"{caller} takes one wavelet, and this is a batch of them. Call it under jax.vmap.")
+    if w.dtype.itemsize < 4:
+        raise ValueError(
+            f"This wavelet was cast to {w.dtype}, in which its weights no longer invert each other. {TRAIN_A_LAYER} "
+            "For results in half precision, pass dtype= to the transform."
+        )
     if decimated is not None and w.decimated != decimated:
         kind, pair = ("decimated", "wavedec and waverec") if w.decimated else ("non-decimated", "swt and iswt")
         raise ValueError(f"{caller} cannot use a {kind} wavelet. Design with decimated={decimated}, or use {pair}.")
