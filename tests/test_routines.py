@@ -7,12 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.special
 from jax.test_util import check_grads
 from oracles import assert_all_close, needs_kernel
 
 import jaxbsw
 from jaxbsw._algebra.backend import compiled
 from jaxbsw._algebra.band import Band
+from jaxbsw._algebra.blocks import solve_blocks
 from jaxbsw._algebra.chain import nearby_sum
 from jaxbsw._algebra.householder import orthonormalise
 from jaxbsw._algebra.platforms import as_accelerator
@@ -20,6 +22,7 @@ from jaxbsw._algebra.products import Product, product
 from jaxbsw._algebra.rows import spread, stacked, unstacked
 from jaxbsw._algebra.solve import is_positive, solve
 from jaxbsw._native import library
+from jaxbsw._pilot import rules
 from jaxbsw._smoothing import kalman
 
 pytestmark = pytest.mark.usefixtures("quick_compiles", "x64", "on_cpu")
@@ -125,6 +128,39 @@ def test_definite_bands_are_told_from_others(name):
     bands = bands.holding(bands.values * bands.neighbours(np.ones(9)))
     with SPELLINGS[name]():
         assert compiled(jax.vmap(is_positive))(bands).tolist() == [True, False]
+
+
+@pytest.mark.parametrize("kernel", [contextlib.nullcontext, jaxbsw.kernel.disabled])
+def test_bands_of_blocks(rng, kernel):
+    """Some unknowns are padding, and some systems indefinite."""
+    for draw in range(60):
+        size, shifts, count = map(int, rng.integers(1, [8, 6, 20]))
+        block, rhs = np.arange(size * count) // size, rng.normal(size=(size, count))
+        dense = rng.uniform(-1, 1, (len(block),) * 2) * (abs(block[:, None] - block) < shifts)
+        dense = dense + dense.T + np.diag(rng.choice([160, 160, -160][: 2 + draw % 2], len(block)))
+        live = rng.random(len(block)) < 0.8
+        dense = dense * np.outer(live, live)
+        squares = np.pad(dense, (0, size * shifts)).reshape(count + shifts, size, count + shifts, size)
+        blocks = np.array([[squares[k, :, k + t] for k in range(count)] for t in range(shifts)]).transpose(2, 3, 0, 1)
+        with kernel():
+            found = solve_blocks(blocks, rhs)
+        np.testing.assert_allclose(found.T.ravel(), np.linalg.solve(dense + np.diag(~live), rhs.T.ravel()), atol=1e-13)
+
+
+@pytest.mark.parametrize("precision", [np.float32, np.float64])
+def test_chances(run, rng, precision):
+    for size in [700] if run.traced else [1, 5, 512, 700]:
+        details = (rng.normal(size=(2, size)) * 10 ** rng.uniform(-1, 2, size)).astype(precision)
+        offset, rate = np.array([[[-9], [2]], [[0.45], [0.3]]], precision)
+        expected = scipy.special.expit(offset + rate * details.astype(float) ** 2)
+        sums, chances = run(lambda *given: rules._chances(*given, each=True), details, offset, rate)
+        eps = np.finfo(precision).eps
+        np.testing.assert_allclose(chances, expected, rtol=0, atol=4 * eps)
+        np.testing.assert_allclose(
+            sums.T, [expected.sum(1), (expected * details**2).sum(1)], rtol=20 * eps, atol=99 * eps
+        )
+    details[0, 0] = np.nan
+    assert np.isnan(run(rules._chances, details, offset, rate)[0]).tolist() == [[True, True], [False, False]]
 
 
 def test_nearby_sums(run, rng):

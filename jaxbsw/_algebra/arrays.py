@@ -87,8 +87,11 @@ def added(terms: Inexact[Array, " count *shape"]) -> Inexact[Array, "*shape"]:
 def divide(top: Scalar, bottom: Scalar) -> Any:
     """`top / bottom`, and 0 where `bottom` is 0, with finite gradients."""
     xp, zero = namespace(top, bottom), bottom == 0
-    if xp is np and not np.any(zero):
-        return np.asarray(np.true_divide(top, bottom))
+    if xp is np:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            quotient = np.asarray(np.true_divide(top, bottom))
+        np.copyto(quotient, 0, where=zero)
+        return quotient
     return xp.where(zero, 0, top / xp.where(zero, 1, bottom))
 
 

@@ -13,6 +13,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .rounded import Rounded
+
 Array: TypeAlias = jax.Array | np.ndarray
 # NumPy turns arrays without axes into scalars of its own.
 Scalar: TypeAlias = Array | np.number | np.bool_ | float | int
@@ -22,6 +24,7 @@ T = TypeVar("T")
 settings: Any = jax.config
 # The bytes to which XLA aligns its buffers on a CPU.
 _ALIGNMENT = 64
+_HOSTED = {np.ndarray, np.float64, float, int}
 
 
 def static(**options: Any) -> Any:
@@ -51,7 +54,7 @@ class Flat(Generic[T]):
 def namespace(*trees: Any) -> Any:
     """`jax.numpy` if any leaf is a JAX array, else `numpy`."""
     for tree in trees:
-        for leaf in () if type(tree) is np.ndarray else jax.tree.leaves(tree):
+        for leaf in () if type(tree) in _HOSTED else jax.tree.leaves(tree):
             if type(leaf) is not np.ndarray and isinstance(leaf, jax.Array):  # the first test is far quicker
                 return jnp
     return np
@@ -81,7 +84,7 @@ def to_device(tree: T) -> T:
         return jax.device_put(tree)
 
 
-def detached(array: Array) -> Array:
+def detached(array: Array, dtype: Any = None) -> Array:
     """`array`, safe to hand to a compiled function even if its owner changes it straight afterwards.
 
     JAX reads a NumPy argument only after the call has returned. So it gets a copy, which is aligned and of a dtype
@@ -89,7 +92,7 @@ def detached(array: Array) -> Array:
     """
     if not isinstance(array, np.ndarray):
         return array
-    dtype = jax.dtypes.canonicalize_dtype(array.dtype)
+    dtype = jax.dtypes.canonicalize_dtype(array.dtype if dtype is None else dtype)
     memory = np.empty(array.size * dtype.itemsize + _ALIGNMENT, np.uint8)
     copy = np.ndarray(array.shape, dtype, memory.data, -memory.ctypes.data % _ALIGNMENT)
     copy[...] = array
@@ -99,7 +102,8 @@ def detached(array: Array) -> Array:
 def with_original(copy: T, original: T) -> T:
     """Let the `pytree` instance `copy`, rounded and on a device, remember the NumPy one that it was made from.
 
-    The original is no leaf. So a compiled call uploads nothing, and whatever rebuilds the pytree forgets it.
+    The original is no leaf. So a compiled call uploads nothing, and whatever rebuilds the pytree forgets it. Its own
+    leaves may be `Rounded`, so read them through `to_host`.
     """
     vars(copy)["original"] = original
     return copy
@@ -114,11 +118,20 @@ def to_host(tree: T) -> T:
 
     def convert(node: Any) -> Any:
         if (original := original_of(node)) is not None:
-            return original
+            return _unpacked(original)
         leaf = np.asarray(node)
         return leaf.astype(np.promote_types(leaf.dtype, np.float64), copy=False) if leaf.dtype.kind in "fc" else leaf
 
     return jax.tree.map(convert, tree, is_leaf=lambda node: original_of(node) is not None)
+
+
+def _unpacked(tree: T) -> T:
+    """Parts that hold nothing `Rounded` stay the objects that they are."""
+
+    def plain(node: Any) -> bool:
+        return not any(isinstance(leaf, Rounded) for leaf in jax.tree.leaves(node))
+
+    return jax.tree.map(lambda node: np.asarray(node) if isinstance(node, Rounded) else node, tree, is_leaf=plain)
 
 
 def relaxed(function: Callable[..., T]) -> Callable[..., T]:

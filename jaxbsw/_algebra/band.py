@@ -123,7 +123,10 @@ class Band:
 
     def row_products(self, other: "Band") -> Float[Array, "... rows"]:
         """The diagonal of ``self @ other.T``."""
-        return (self.values * other.keep(self.start, self.stop).values).sum(-2)
+        own, theirs = self.values, other.keep(self.start, self.stop).values
+        if isinstance(own, np.ndarray) and isinstance(theirs, np.ndarray):
+            return np.einsum("...tk,...tk->...k", own, theirs)
+        return (own * theirs).sum(-2)
 
     def __add__(self, other: "Band") -> "Band":
         if not (self.taps and other.taps):

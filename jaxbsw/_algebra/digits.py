@@ -1,10 +1,13 @@
 """Keep float64 numbers whole on a device that has only float32: as sums of three."""
 
+from typing import Any
+
 import numpy as np
 from jaxtyping import Float
 
 from .arrays import constant
 from .backend import Array, is_traced, namespace
+from .rounded import Rounded
 
 
 def split(values: Float[Array, "*shape"]) -> Float[Array, "*shape 3"]:
@@ -19,7 +22,7 @@ def split(values: Float[Array, "*shape"]) -> Float[Array, "*shape 3"]:
     return np.stack([parts[0], parts[1], parts[2] + rest], axis=-1)
 
 
-def join(parts: Float[Array, "*shape 3"]) -> Float[Array, "*shape"]:
+def join(parts: Float[Array, "*shape 3"] | Rounded) -> Float[Array, "*shape"]:
     """The inverse of `split`: float64 NumPy for concrete parts."""
-    parts = parts if is_traced(parts) else np.asarray(parts, np.float64)
-    return namespace(parts).asarray(parts[..., 0] + constant(parts[..., 1]) + constant(parts[..., 2]))
+    array: Any = parts if is_traced(parts) else np.asarray(parts, np.float64)
+    return namespace(array).asarray(array[..., 0] + constant(array[..., 1]) + constant(array[..., 2]))

@@ -100,7 +100,8 @@ def _with_rank(array: Any, rank: int) -> Any:
 
 
 def _shapes(call: Call, operands: Sequence[Any]) -> list[tuple[int, ...]]:
-    batch = lax.broadcast_shapes(*(operand.shape[:-2] for operand in operands))
+    batches = {operand.shape[:-2] for operand in operands}
+    batch = batches.pop() if len(batches) == 1 else lax.broadcast_shapes(*batches)
     return [(*batch, *shape) for shape in call.shapes]
 
 

@@ -1,5 +1,6 @@
 """Denoise rows of series: share designs where the grids agree, and work in chunks. `levels` holds known sigmas."""
 
+import operator
 from typing import Any
 
 import jax
@@ -7,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from .._algebra import progress
 from .._algebra.arrays import window
 from .._algebra.backend import Array, cast, compiled, to_host
 from .._algebra.platforms import by_platform
@@ -27,7 +29,10 @@ _POINTS_AT_ONCE = 2**14
 def on_host(points: Rows, weights: Rows, values: Rows, levels: Levels, period: Any, method: Method) -> Smoothed:
     """Design once for each distinct grid."""
     if len(points) == len(weights) == 1:
-        return in_chunks(Pipeline.of(points[0], weights[0], period, method), values, levels)
+        with progress.part(1.5 / (1.5 + len(values))):  # the design takes about as long as so many series
+            pipeline = Pipeline.of(points[0], weights[0], period, method)
+        with progress.part(1):
+            return in_chunks(pipeline, values, levels)
     points, weights = (np.broadcast_to(part, values.shape) for part in (points, weights))
     groups: dict[bytes, list[int]] = {}
     for i in range(len(values)):
@@ -35,15 +40,32 @@ def on_host(points: Rows, weights: Rows, values: Rows, levels: Levels, period: A
     if len(groups) == 1:
         return on_host(points[:1], weights[:1], values, levels, period, method)
     if len(groups) >= _MANY_GRIDS and method.rule != "lasso":
-        with jax.enable_x64(True), jax.ensure_compile_time_eval():
-            return to_host(each_grid(points, weights, values, levels, period, method=method))
+        return _compiled_in_turn((points, weights, values, levels), period, method)
     parts = []
     for rows in groups.values():
         own = None if levels is None else levels[rows]
-        found = on_host(points[rows[:1]], weights[rows[:1]], values[rows], own, period, method)
+        with progress.part(len(rows) / len(values)):
+            found = on_host(points[rows[:1]], weights[rows[:1]], values[rows], own, period, method)
         parts.append(_padded(found, values.shape[1], period is not None))
     order = np.argsort(np.concatenate(list(groups.values())))
     return Smoothed(*(np.concatenate(arrays)[order] for arrays in zip(*parts, strict=True)))
+
+
+def _compiled_in_turn(batch: tuple[Rows, Rows, Rows, Levels], period: Any, method: Method) -> Smoothed:
+    """In calls of one shape, between which progress shows."""
+    count, size = batch[2].shape
+    calls = _whole_chunks(count, min(max(_POINTS_AT_ONCE // size, 1), count))
+    parts = []
+    for rows in calls:
+        with progress.part(1 / len(calls)), jax.enable_x64(True), jax.ensure_compile_time_eval():
+            own = jax.tree.map(operator.itemgetter(rows), batch)
+            parts.append(to_host(each_grid(*own, period, method=method)))
+    return Smoothed(*(np.concatenate(arrays)[:count] for arrays in zip(*parts, strict=True)))
+
+
+def _whole_chunks(count: int, step: int) -> np.ndarray:
+    """The rows of each, with the last row repeated: a shorter chunk would be compiled separately."""
+    return np.minimum(np.arange(-(-count // step) * step), count - 1).reshape(-1, step)
 
 
 def _padded(found: Smoothed, points: int, periodic: bool) -> Smoothed:
@@ -60,7 +82,10 @@ def _padded(found: Smoothed, points: int, periodic: bool) -> Smoothed:
 def in_chunks(pipeline: Pipeline, values: Rows, levels: Levels) -> Smoothed:
     step = max(_POINTS_AT_ONCE // values.shape[1], 1)
     chunks = [slice(first, first + step) for first in range(0, len(values), step)]
-    parts = [pipeline(values[rows], None if levels is None else levels[rows]) for rows in chunks]
+    parts = []
+    for rows in chunks:
+        with progress.part(1 / len(chunks)):
+            parts.append(pipeline(values[rows], None if levels is None else levels[rows]))
     return parts[0]._replace(**{name: np.concatenate([getattr(part, name) for part in parts]) for name in PER_SERIES})
 
 
@@ -91,8 +116,7 @@ def _map_over_grids(points: Array, weights: Array, values: Array, levels: Any, p
             return together(*series)
 
         def in_turn(*series: Any) -> Smoothed:
-            # Whole chunks only: a shorter last one would be compiled separately.
-            index = np.minimum(np.arange(-(-count // step) * step), count - 1).reshape(-1, step)
+            index = _whole_chunks(count, step)
             found = jax.lax.map(lambda chunk: together(*chunk), jax.tree.map(lambda array: array[index], series))
             return jax.tree.map(lambda array: array.reshape(-1, *array.shape[2:])[:count], found)
 

@@ -9,6 +9,7 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from .._algebra.backend import Array, cast, default_float, is_traced, pytree, to_device, to_host, with_original
+from .._algebra.progress import shown
 from .._inputs.labels import check_alignment
 from .._inputs.numbers import holds_tracers
 from .._inputs.units import convert
@@ -39,6 +40,7 @@ def denoise(
     correlated: bool = False,
     period: Any = None,
     balance: bool = False,
+    progress: bool | None = None,
 ) -> Denoised:
     """Estimate the curve behind noisy values `y` at the points `x`, keeping its jumps and peaks.
 
@@ -67,6 +69,7 @@ def denoise(
         correlated: Take the noise to be correlated from each point to the next (AR(1)), and estimate by how much.
         period: Fit one cycle of a curve that repeats after this length, which is a duration if `x` holds times.
         balance: For the lasso, use balanced details as in `design`. From order 3 on that lowers its error.
+        progress: Whether to show a progress bar. By default only on a terminal, after two seconds.
 
     Examples:
         >>> rng = np.random.default_rng(0)
@@ -91,7 +94,8 @@ def denoise(
         if found.last.size == 1:
             found = found._replace(sites=found.sites.reshape(-1), last=found.last.reshape(()))
     else:
-        found = _on_host(offsets, given, values.rows, values.levels, points.period, method, points.name)
+        with shown("denoise", progress):
+            found = _on_host(offsets, given, values.rows, values.levels, points.period, method, points.name)
     return result(found, values, method.orders, points.period, frame.origin)
 
 
@@ -124,7 +128,9 @@ class Denoiser:
     _offsets: Float[Array, " points"]
     _frame: Frame
 
-    def __call__(self, y: ArrayLike, axis: int | str = -1, *, sigma: ArrayLike | None = None) -> Denoised:
+    def __call__(
+        self, y: ArrayLike, axis: int | str = -1, *, sigma: ArrayLike | None = None, progress: bool | None = None
+    ) -> Denoised:
         """Denoise one series or a batch, also under `jit`, `vmap` and `grad`. Only points of weight 0 may be NaN."""
         method, traced = self._pipeline.method, is_traced(self, sigma) or holds_tracers(y)
         own = self if traced or method.rule == "lasso" else to_host(self)
@@ -138,7 +144,7 @@ class Denoiser:
                 raise ValueError(
                     "y has missing values that this design counts on. Give them weight 0, or call denoise."
                 )
-            with np.errstate(all="ignore"):
+            with np.errstate(all="ignore"), shown("denoise", progress):
                 found = batches.in_chunks(pipeline, rows, None if values.levels is None else values.levels.ravel())
             _check_finite(found)
         return result(found, values, method.orders, pipeline.period, own._frame.origin)
@@ -161,6 +167,7 @@ def design_denoiser(
     correlated: bool = False,
     period: Any = None,
     balance: bool = False,
+    progress: bool | None = None,
 ) -> Denoiser:
     """Do the work of `denoise` that depends on the points alone. The arguments are those of `denoise`.
 
@@ -182,7 +189,7 @@ def design_denoiser(
     if is_traced(offsets, given, length):
         _require_compilable(method)
         return Denoiser(batches.design_traced(offsets, given, length, method=method), offsets, frame)
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"), shown("design", progress):
         usable_series(np.asarray(offsets)[None], np.asarray(given)[None], length, name, ())
         frame = dataclasses.replace(frame, deviation=np.asarray(frame.deviation))
         denoiser = Denoiser(Pipeline.of(offsets, given, length, method), offsets, frame)

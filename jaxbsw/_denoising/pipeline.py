@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from .._algebra import progress
 from .._algebra.arrays import constant, poison
 from .._algebra.backend import Array, namespace, pytree, static
 from .._algebra.band import Band
@@ -145,7 +146,8 @@ class Pipeline:
             trust, median = first_trust(y / level, weights, sites)
             cleaned = median * level + xp.minimum(2 * trust, 1) * (y - median * level)
         merged, finest = sites.merge(cleaned), xp.maximum(noise.level, eps)
-        estimate = self.estimator(merged / finest, profile)
+        with progress.part(0.25):
+            estimate = self.estimator(merged / finest, profile)
         # From here on, values are in units of `level`.
         merged, pilot = merged / level, estimate.values * finest / level
 
@@ -162,7 +164,8 @@ class Pipeline:
             sites=sites,
             correlated=method.correlated,
         )
-        fitted = fit(series)
+        with progress.part(0.35):
+            fitted = fit(series)
         correlation, scale = ((fitted.shares * part).sum(1) for part in (fitted.state.correlation, fitted.scale))
         # Differences cancel part of correlated noise, so there the likelihood knows the level better.
         rescaling = xp.sqrt(scale) if method.correlated else xp.ones_like(scale)

@@ -9,6 +9,7 @@ from jaxtyping import Float
 from .._algebra.arrays import divide, root, skewed, window
 from .._algebra.backend import Array, namespace
 from .._algebra.band import Band
+from .._algebra.pieces import Piece, joined, pieces
 from .._algebra.symmetric import Matrices, square_roots
 from .._lifting.level import Level
 
@@ -24,7 +25,30 @@ def balanced(level: Level, covariance: Band, gram: Band, size: int, first: int) 
 
     `covariance` and `gram` are those of the fine coefficients.
     """
-    xp, half, live = namespace(level, covariance), size // 2, level.live_details
+    duals, wavelets, live = level.dual_wavelet, level.wavelet, level.live_details
+    # Nearer than this to a cut, a detail would see only part of the fine coefficients.
+    blind = max(duals.taps + covariance.taps, wavelets.taps + gram.taps)
+
+    def mixes(piece: Piece) -> tuple[Band, Band, Array]:
+        rows, alive = piece.of(((duals, wavelets), live))
+        if not piece.whole:
+            place = np.arange(len(alive))
+            alive = alive * (place >= piece.own.start - 3 * size) * (place < piece.own.stop + 3 * size)
+            rows = rows[0].scale_rows(alive), rows[1].scale_rows(alive)
+        return _mixes(rows, piece.of((covariance, gram), 2), alive, size, first)
+
+    mix, unmix, gains = joined(mixes, pieces((level, covariance), len(live), blind + 3 * size, multiple=size))
+    return dataclasses.replace(level, balance=(mix, unmix)), namespace(gains).asarray(
+        gains.sum() * divide(1, live.sum())
+    )
+
+
+def _mixes(
+    filters: tuple[Band, Band], inner: tuple[Band, Band], live: Array, size: int, first: int
+) -> tuple[Band, Band, Array]:
+    """The two bands, and each detail's share of the gain. The duals go with the covariance, and the wavelets with the
+    Gram matrix."""
+    xp, half = namespace(filters, inner), size // 2
     count = -(-(len(live) - first + half) // size) + 1
     # Two blocks of the first sweep cover one of the second, which begins half a block further on.
     begin = first - size
@@ -36,7 +60,7 @@ def balanced(level: Level, covariance: Band, gram: Band, size: int, first: int) 
             count,
             size,
         )
-        for rows, fine in ((level.dual_wavelet, covariance), (level.wavelet, gram))
+        for rows, fine in zip(filters, inner, strict=True)
     )
     with jax.default_matmul_precision("highest"):
         own = [xp.concatenate([m[:, :size, :size], m[-1:, size:, size:]]) for m in (noise, overlap)]
@@ -46,9 +70,8 @@ def balanced(level: Level, covariance: Band, gram: Band, size: int, first: int) 
         mix, unmix = _optimum(noise, overlap, window(alive, half, count * size).reshape(-1, size))
         products = ((mix @ noise) * mix).sum(-1) * ((unmix @ overlap) * unmix).sum(-1)
         bands = tuple(_band(rows, begin, half, len(live)) for rows in (mix @ lift, unmix @ drop))
-    gain = (products.ravel() * window(alive, half, count * size)).sum() * divide(1, live.sum())
-    masked = tuple(band.holding(band.values * live * band.neighbours(live)) for band in bands)
-    return dataclasses.replace(level, balance=(masked[0], masked[1])), xp.asarray(gain)
+    masked = [band.holding(band.values * live * band.neighbours(live)) for band in bands]
+    return masked[0], masked[1], window(products.ravel(), -begin - half, len(live)) * live
 
 
 def _double_blocks(band: Band, begin: int, count: int, size: int) -> Float[Array, "blocks twice twice"]:

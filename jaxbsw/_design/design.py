@@ -11,18 +11,20 @@ from .._algebra import digits
 from .._algebra.arrays import poison
 from .._algebra.backend import Array, Scalar, cast, compiled, is_traced, namespace
 from .._algebra.band import Band
+from .._algebra.progress import part, shown
 from .._algebra.solve import is_positive
 from .._inputs.labels import check_alignment, remember_labels, with_labels_of
 from .._inputs.options import check_order, choice
 from .._inputs.positions import Origin, as_grid, is_increasing
 from .._lifting.custom import custom_filters
-from .._wavelet.wavelet import Wavelet, knot_offsets, spline_order
+from .._wavelet.wavelet import Wavelet, knot_offsets, on_device, spline_order
 from .balance import FIXED_BLOCK
-from .construct import Options, construct
-from .finishing import finish, rebalance
-from .options import check_balance, check_levels, check_update, check_width, noise_covariance
+from .construct import construct
+from .finishing import rebalance, steadied
+from .levels import Watch
+from .options import Options, check_balance, check_levels, check_update, check_width, noise_covariance
 from .prefilter import knot_count, knots_for
-from .review import review
+from .review import Review
 
 Update = Literal["min_variance", "moments", "none"]
 Family = Literal["bspline", "interpolating"]
@@ -44,6 +46,7 @@ def design(
     covariance: ArrayLike | None = None,
     length: ArrayLike | None = None,
     balance: bool | int = False,
+    progress: bool | None = None,
 ) -> Wavelet:
     """Design a wavelet transform for the ``len(knots) + order - 2`` coefficients of a clamped spline.
 
@@ -70,6 +73,7 @@ def design(
         balance: Mix each level's details in blocks, so that thresholding them amplifies little noise: see
             `threshold_gain`. An integer up to 32 is the size of a block. True takes the smallest of 2, 4, 8 and 16
             that does the job, or 8 for traced or padded grids. The coarse coefficients stay as they are.
+        progress: Whether to show a progress bar. By default only on a terminal, after two seconds.
 
     Examples:
         >>> w = jaxbsw.design(np.sort(np.random.default_rng(0).random(1000)), levels=5)
@@ -81,7 +85,7 @@ def design(
     grid = as_grid(knots, "knots", 3, length)
     levels = check_levels(levels, len(grid[0]), order)
     options = Options(order, levels, *band, update, family, measure, decimated, length is not None)
-    return _design(*grid, weights, covariance, balance, options, bandwidth is None and moments is None)
+    return _design(*grid, weights, covariance, balance, options, bandwidth is None and moments is None, progress)
 
 
 def design_for_samples(
@@ -101,6 +105,7 @@ def design_for_samples(
     prefilter: Literal["local", "interpolate"] = "local",
     width: int | None = None,
     balance: bool | int = False,
+    progress: bool | None = None,
 ) -> Wavelet:
     """Design a wavelet transform for values measured at the positions `x`, which increase or decrease.
 
@@ -131,7 +136,7 @@ def design_for_samples(
     remember_labels(grid[2], x)
     levels = check_levels(levels, knot_count(len(grid[0]), finest, interpolate), order)
     options = Options(order, levels, *band, update, family, measure, decimated, length is not None, prefilter, width)
-    return _design(*grid, weights, covariance, balance, options, bandwidth is None and moments is None)
+    return _design(*grid, weights, covariance, balance, options, bandwidth is None and moments is None, progress)
 
 
 def design_from_refinement(
@@ -163,7 +168,7 @@ def design_from_refinement(
     order, given = custom_filters(len(grid[0]), refinements)
     band = check_update(update, bandwidth, moments, order)
     options = Options(order, len(given), *band, update, "custom", measure, True, False)
-    return _design(*grid, weights, covariance, balance, options, bandwidth is None and moments is None, given)
+    return _design(*grid, weights, covariance, balance, options, bandwidth is None and moments is None, None, given)
 
 
 def _minimum_points(order: int, prefilter: str | None) -> int:
@@ -179,6 +184,7 @@ def _design(
     balance: Any,
     options: Options,
     default_band: bool,
+    progress: bool | None,
     given: Sequence[list[Band]] = (),
 ) -> Wavelet:
     choice(options.measure, "measure", ("dx", "samples"))
@@ -191,13 +197,21 @@ def _design(
     options = dataclasses.replace(options, balance=block or 0)
     # Decreasing sites are designed as their mirror image, so that the data keeps its order.
     sign = namespace(grid).where(grid[1] < grid[0], -1, 1).astype(grid.dtype) if options.prefilter else 1
+
+    def on_host(watch: Watch | None) -> Wavelet:
+        with part(0.9 if block is not None else 0.45):
+            w = construct(sign * grid, last, noise, options, given, watch=watch)
+        if block is None:
+            with part(0.45):
+                w = rebalance(w, None)
+        return steadied(_placed(w, grid, last, origin, sign * knot_offsets(w)))
+
     if not is_traced(grid, last, noise):
-        with np.errstate(all="ignore"):  # overflow shows in the result, and gets a better message there
-            w = construct(sign * grid, last, noise, options, given)
-            w = _placed(w if block is not None else rebalance(w, None), grid, last, origin, sign * knot_offsets(w))
-            w = finish(w)
-            review(w, defaults=default_band and options.update == "min_variance" and noise.taps == 1)
-        return w
+        # Noise is judged only for the defaults of the update: who sets it has a purpose.
+        review, judged = Review(), default_band and options.update == "min_variance" and noise.taps == 1
+        # Overflow shows in the result, and gets a better message there.
+        with np.errstate(all="ignore"), shown("design", progress):
+            return on_device(review.passed(on_host(review.watch if judged else None)))
     if is_traced(grid):
         w = _construct_traced(sign * grid, last, noise, given, options=options)
         return _placed(w, grid, last, origin, sign * knot_offsets(w))

@@ -1,7 +1,6 @@
 """The steps of a concrete design that depend on its values: the size of the balance, and how to round the weights."""
 
 import dataclasses
-from typing import Any
 
 import numpy as np
 
@@ -11,7 +10,7 @@ from .._algebra.loops import sweep
 from .._lifting.level import Level
 from .._splines.grid import margin
 from .._variance.propagation import coarsened, filter_taps, gram_of, noise_of, widened, widened_gram
-from .._wavelet.wavelet import Wavelet, on_device, with_levels
+from .._wavelet.wavelet import Wavelet, with_levels
 from .balance import balanced
 
 # For balance=True: each size of block, and the gain that it must reach for no larger one to be tried.
@@ -54,15 +53,18 @@ def rebalance(w: Wavelet, size: int | None) -> Wavelet:
     return dataclasses.replace(with_levels(w, tuple(levels[::-1])), balance=block)
 
 
-def finish(w: Wavelet, precision: Any = None) -> Wavelet:
-    """Move a NumPy wavelet to the device. Padded ones keep one structure whatever the grid, so that they stack."""
+def steadied(w: Wavelet) -> Wavelet:
+    """A NumPy wavelet with its steep levels multiplied out, if float32 needs that.
+
+    Padded ones keep one structure whatever the grid, so that they stack.
+    """
     steep = [np.abs(level.bare_dual_refinement.values).sum(-2).max() > _STEEP for level in w.per_level]
     if w.transform.live is None and not w.balance and any(steep):
         if any(w.transform.multiplied):
             w = with_levels(w, w.per_level, [False] * w.levels)
         if not abs(round_trip_errors(w, np.dtype(np.float32), 1)).max() <= _ACCURATE:
             w = with_levels(w, w.per_level, steep)
-    return on_device(w, precision)
+    return w
 
 
 def round_trip_errors(w: Wavelet, dtype: np.dtype, series: int) -> np.ndarray:

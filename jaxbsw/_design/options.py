@@ -1,5 +1,6 @@
 """Check the options of a design and fill in the defaults."""
 
+import dataclasses
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,35 @@ from .._algebra.band import Band
 from .._inputs.numbers import as_reals
 from .._inputs.options import MAX_BANDWIDTH, MAX_BLOCK, MAX_MOMENTS, MAX_WIDTH, choice, integer
 from .._splines.grid import max_levels
+
+
+@dataclasses.dataclass(frozen=True)
+class Options:
+    """Everything static about a design. `prefilter` is `None` for a wavelet that takes coefficients.
+
+    Besides the public values, `update` may be "min_norm", for a band with one entry more than its moments.
+    """
+
+    order: int
+    levels: int
+    bandwidth: int
+    moments: int
+    update: str
+    family: str
+    measure: str
+    decimated: bool
+    padded: bool
+    prefilter: str | None = None
+    width: int | None = None
+    balance: int = 0
+
+    @property
+    def optimised(self) -> bool:
+        return self.update in ("min_variance", "min_norm") and self.bandwidth > self.moments
+
+    @property
+    def follows_noise(self) -> bool:
+        return bool(self.balance) or (self.optimised and self.update == "min_variance")
 
 
 def check_levels(levels: Any, knots: int, order: int) -> int:

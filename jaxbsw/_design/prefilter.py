@@ -1,11 +1,15 @@
 """From sample values to spline coefficients: the paper's S_J."""
 
+import itertools
+import operator
+
 import numpy as np
 from jaxtyping import Bool, Float
 
 from .._algebra.backend import Array, Scalar, namespace
 from .._algebra.band import Band
 from .._algebra.householder import orthonormalise
+from .._algebra.pieces import joined, pieces
 from .._algebra.solve import solve
 from .._splines.basis import basis_values, local_powers
 from .._splines.grid import Grid, margin
@@ -68,12 +72,22 @@ def _local(sites: Sites, last: Scalar, grid: Grid, width: int | None, trim: bool
     If that is not enough either, the row gives up its highest degrees. With `trim`, concrete sites that need
     no wide row get a narrow band.
     """
-    xp = namespace(sites, last, grid)
-    prefilter, stable = _local_rows(sites, last, grid, width or 2 * grid.order + 1, capped=width is None)
-    if width is None and not (trim and xp is np and stable.all()):
-        wide, _ = _local_rows(sites, last, grid, 4 * grid.order + 1, capped=True)
-        prefilter = prefilter.scale_rows(stable) + wide.scale_rows(~stable)
-    return prefilter
+
+    def rows(grid: Grid, samples: int) -> tuple[Band, Array]:
+        parts = pieces((sites, last, grid), len(grid.index), 0)
+        return joined(lambda piece: _local_rows(sites, last, grid.rows(piece.rows), samples, width is None), parts)
+
+    prefilter, stable = rows(grid, width or 2 * grid.order + 1)
+    if width is not None:
+        return prefilter
+    if namespace(stable) is not np:
+        return prefilter.scale_rows(stable) + rows(grid, 4 * grid.order + 1)[0].scale_rows(~stable)
+    if trim and stable.all():
+        return prefilter
+    wide, _ = rows(grid.rows(np.flatnonzero(~stable)), 4 * grid.order + 1)
+    values = np.asarray(prefilter.keep(wide.start, wide.stop).values)
+    values[:, ~stable] = wide.values
+    return wide.holding(values)
 
 
 def _local_rows(
@@ -92,7 +106,9 @@ def _local_rows(
     unit = abs(distance).max(0)
     unit = xp.where(unit > 0, unit, grid.unit)
 
-    powers = xp.stack([(distance / unit) ** q for q in range(order)])
+    powers = xp.stack(
+        list(itertools.accumulate([distance / unit] * (order - 1), operator.mul, initial=xp.ones_like(distance)))
+    )
     normals, targets = orthonormalise(powers, local_powers(grid, centre, unit), support, order)
     identity = ((site == own) & support).astype(distance.dtype)
     corrections = targets - (normals * identity).sum(1)

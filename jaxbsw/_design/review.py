@@ -4,9 +4,11 @@ import warnings
 
 import numpy as np
 
-from .._algebra.backend import default_float, to_host
+from .._algebra.backend import default_float
+from .._algebra.band import Band
 from .._inputs.options import DesignWarning
-from .._variance.propagation import forms, noise_of, propagate, squared_gain, squared_kappa, squared_norms
+from .._lifting.level import Level
+from .._variance.propagation import forms, squared_gain, squared_kappa
 from .._wavelet.wavelet import Wavelet
 from .finishing import round_trip_errors
 
@@ -15,12 +17,22 @@ _ROUND_TRIP_LIMIT, _KAPPA_LIMIT = 1e-2, 2.0
 _WORST_CASE, _PROBES = 6.0, 8
 
 
-def review(w: Wavelet, defaults: bool) -> None:
-    """Noise is judged only for the `defaults` of the update: who sets it has a purpose."""
-    w = to_host(w)
-    _review_rounding(w)
-    if defaults:
-        _review_noise(w)
+class Review:
+    """It judges the noise if it has watched the levels being designed."""
+
+    def __init__(self) -> None:
+        self._kappa, self._gain = 0.0, 0.0
+
+    def watch(self, level: Level, gram: Band, fine: Band, coarse: Band) -> None:
+        gain = squared_gain(level, forms(level.bare_dual_wavelet, fine), forms(level.wavelet, gram))
+        self._kappa = np.maximum(self._kappa, np.sqrt(squared_kappa(level, coarse)))
+        self._gain = np.maximum(self._gain, np.sqrt(gain))
+
+    def passed(self, w: Wavelet) -> Wavelet:
+        """The same NumPy wavelet, unless it is refused."""
+        _review_rounding(w)
+        _review_noise(w, self._kappa, self._gain)
+        return w
 
 
 def _review_rounding(w: Wavelet) -> None:
@@ -38,27 +50,19 @@ def _review_rounding(w: Wavelet) -> None:
         _warn(f"On this grid, a round trip of noise in {dtype} has a relative error of up to {loss:.1g}. {remedy}")
 
 
-def _review_noise(w: Wavelet) -> None:
-    found = propagate(
-        noise_of(w),
-        lambda level: level.dual_refinement,
-        lambda level, fine, coarse: (squared_kappa(level, coarse), forms(level.bare_dual_wavelet, fine)),
-        w.per_level,
-    )
-    if not (kappa := np.sqrt(max(square for square, _ in found))) <= _KAPPA_LIMIT:
+def _review_noise(w: Wavelet, kappa: float, gain: float) -> None:
+    judged = w.decimated and not w.balance and w.size >= 4 * w.order  # on fewer points, the ends decide the gain
+    if not kappa <= _KAPPA_LIMIT:
         _warn(
             f"kappa_F is {kappa:.3g}: the coarse levels carry that many times the noise of an orthogonal "
             f"projection. Raise bandwidth above {w.bandwidth}, ask for fewer moments or a lower order, or "
             "improve the update with jaxbsw.learn."
         )
-    elif w.decimated and not w.balance and w.size >= 4 * w.order:  # on fewer points, the ends decide the gain
-        levels = zip(w.per_level, found, squared_norms(w)[1], strict=True)
-        gain = np.sqrt(max(squared_gain(level, variances, norms) for level, (_, variances), norms in levels))
-        if gain > _ruinous_gain(w.order):
-            _warn(
-                f"threshold_gain is {gain:.3g}: on this grid the wavelets of a level are nearly dependent, so "
-                "thresholding their details amplifies noise. Design with balance=True if you change single details."
-            )
+    elif judged and gain > _ruinous_gain(w.order):
+        _warn(
+            f"threshold_gain is {gain:.3g}: on this grid the wavelets of a level are nearly dependent, so "
+            "thresholding their details amplifies noise. Design with balance=True if you change single details."
+        )
 
 
 def _ruinous_gain(order: int) -> float:

@@ -7,38 +7,44 @@ convex quadratic in V. Half its gradient is ``cov(d, s) @ gram``, and half its H
 
 from jaxtyping import Float
 
-from .._algebra.arrays import divide, skewed, window
-from .._algebra.backend import Array, namespace
+from .._algebra.arrays import divide
+from .._algebra.backend import Array
 from .._algebra.band import Band
-from .._algebra.solve import solve_positive
+from .._algebra.blocks import Blocks, Unknowns, solve_in_turn
+from .._algebra.pieces import pieces
 from .._lifting.level import Level
+
+# A long level is solved for so many columns at a time.
+_COLUMNS = 1024
+# A column's pull on those before it falls below rounding within so many times the taps of the update and the details.
+_AHEAD = 12
 
 
 def overlaps(basis: Band, gram: Band, reach: int) -> Float[Array, "free free shifts pairs"]:
     """Entry (a, b, t, k): the inner product of direction a of column k with direction b of column k + t."""
     weighted = basis.times(gram, basis.start, basis.stop + reach)
-    return (
-        basis.holding(basis.values[None]).dot(weighted.holding(weighted.values[:, None]), -reach, 1).transpose().values
-    )
+    return weighted.holding(weighted.values[:, None]).dot(basis.holding(basis.values[None]), 0, reach + 1).values
 
 
 def least_variance(level: Level, free: Float[Array, "free bandwidth pairs"], covariance: Band) -> Level:
     """Move the columns along the `free` directions. `covariance` is that of the fine coefficients."""
-    xp = namespace(level, covariance)
-    columns, details, gram, count = level.columns, level.bare_dual_wavelet, level.gram, len(free)
+    columns, details = level.columns, level.bare_dual_wavelet
+    ahead = _AHEAD * (columns.taps + details.taps)
+    reach = (
+        ahead + columns.taps + level.gram.taps + (details.taps + level.bare_dual_refinement.taps + covariance.taps) // 2
+    )
+    parts = pieces((level, covariance), columns.rows, reach, _COLUMNS)
+    move = solve_in_turn(lambda piece: _equations(*piece.of((level, free)), piece.of(covariance, 2)), parts, ahead)
+    return level.moved(sum(direction * amount for direction, amount in zip(free, move, strict=True)))
+
+
+def _equations(level: Level, free: Array, covariance: Band) -> tuple[Blocks, Unknowns]:
+    columns, details, gram = level.columns, level.bare_dual_wavelet, level.gram
     spread = details @ covariance
     cross = spread.dot(level.dual_refinement, columns.start + gram.start, columns.stop + gram.stop - 1)
     gradient = (free * cross.times(gram, columns.start, columns.stop).values).sum(1)
-
     reach = min(columns.taps - 1 - gram.start, (details.taps - 1 - covariance.start) // 2)
-    blocks = overlaps(columns.holding(free), gram, reach) * details.dot(spread, 0, reach + 1).values
-    # Unknown a of column k is number k * count + a, so block entry (a, b, t) lies on diagonal t * count + b - a.
-    width = (reach + 1) * count
-    rows = xp.transpose(blocks, (3, 0, 2, 1)).reshape(columns.rows, count, width)
-    upper = skewed(window(rows, 0, width + count - 1), width).reshape(-1, width).T
-    del blocks, rows  # the largest arrays of a design
-    move = solve_positive(Band(upper), -gradient.T.ravel())
-    return level.with_columns(columns.values + (free * move.reshape(-1, count).T[:, None]).sum(0))
+    return overlaps(columns.holding(free), gram, reach) * details.dot(spread, 0, reach + 1).values, -gradient
 
 
 def least_norm(level: Level, direction: Float[Array, "bandwidth pairs"], gram: Band) -> Level:

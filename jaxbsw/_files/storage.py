@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from .._algebra.backend import original_of, to_host
-from .._design.finishing import finish
+from .._design.finishing import steadied
 from .._wavelet.changes import changed, check_unchanged, rounding_of
-from .._wavelet.wavelet import Wavelet, check_wavelet
+from .._wavelet.wavelet import Wavelet, check_wavelet, on_device
 from . import version_1, version_2
 from .archive import Archive, write
 
@@ -94,4 +94,4 @@ def _decode(archive: Archive, version: int) -> Wavelet:
     if version == 1:
         structure, arrays = version_1.migrate(structure, archive.read)
         read = arrays.__getitem__
-    return finish(version_2.decode(structure, read), structure["precision"])
+    return on_device(steadied(version_2.decode(structure, read)), structure["precision"])

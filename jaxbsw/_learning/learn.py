@@ -15,12 +15,12 @@ from tqdm.auto import tqdm
 from .._algebra.arrays import poison
 from .._algebra.backend import is_traced, relaxed, to_host, without_derivative
 from .._algebra.loops import PerLevel, select
-from .._design.finishing import finish, rebalance
+from .._design.finishing import rebalance, steadied
 from .._inputs.options import DesignWarning, choice, integer
 from .._lifting.level import Level
 from .._variance.propagation import noise_of
 from .._wavelet.changes import check_unchanged
-from .._wavelet.wavelet import Wavelet, check_wavelet, with_levels
+from .._wavelet.wavelet import Wavelet, check_wavelet, on_device, with_levels
 from .descent import Outcome, Settings, Status, descend
 from .fit import Fit, largest_violation, message_for
 from .loss import Loss, Objective
@@ -108,7 +108,7 @@ def _on_host(w: Wavelet, settings: Settings, project: bool, callback: Any, bar: 
     start = to_host(w)
 
     def wavelet(levels: PerLevel[Level]) -> Wavelet:
-        return finish(_with_learned(start, levels, settings))
+        return on_device(steadied(_with_learned(start, levels, settings)))
 
     def watch(step: int, loss: float, levels: Callable[[], PerLevel[Level]]) -> bool:
         bar.set_postfix(loss=f"{loss:.6g}", refresh=False)

@@ -14,6 +14,7 @@ from .._algebra.backend import (
     host_or_traced,
     is_traced,
     namespace,
+    original_of,
     pytree,
     to_device,
     with_original,
@@ -71,7 +72,8 @@ def parametrize(w: Wavelet) -> tuple[Any, Callable[[Any], Wavelet]]:
     if is_traced(rebuild):
         return zeros_for(rebuild.directions), rebuild
     placed = Parametrisation(on_device(rebuild.start), to_device(rebuild.directions))
-    return to_device(zeros_for(rebuild.directions)), with_original(placed, rebuild)
+    original = Parametrisation(original_of(placed.start) or rebuild.start, rebuild.directions)
+    return to_device(zeros_for(rebuild.directions)), with_original(placed, original)
 
 
 @host_or_traced()

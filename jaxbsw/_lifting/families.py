@@ -4,8 +4,7 @@ Each family returns its steps from the fine slots to coarse coefficients (even) 
 `odd_start` and `odd_end` say which end knots may fall on an odd slot.
 """
 
-import math
-
+import numpy as np
 from jaxtyping import Float
 
 from .._algebra.arrays import divide
@@ -55,20 +54,18 @@ def interpolating_steps(grid: Grid, odd_start: bool, odd_end: bool, order: int) 
     Near an end the nodes shift inwards, and on a grid with too few of them the degree drops.
     """
     xp = namespace(grid)
-    offsets = range(2 - order, order)
-    live = {j: grid.live(2 * j, stride=2) for j in offsets}
-    on_left = sum(live[j].astype(int) for j in offsets if j <= 0)
-    on_right = sum(live[j].astype(int) for j in offsets if j > 0)
+    offsets = np.arange(2 - order, order)[:, None]
+    live = grid.live(2 * offsets, stride=2)
+    on_left, on_right = live[: order - 1].sum(0), live[order - 1 :].sum(0)
     from_left, from_right = xp.maximum(order // 2, order - on_right), xp.maximum(order // 2, order - on_left)
-    used = {j: live[j] & (j > -from_left) & (j <= from_right) for j in offsets}
-    nodes, target = {j: grid.knot(2 * j) for j in offsets}, grid.knot(1)
+    used = live & (offsets > -from_left) & (offsets <= from_right)
+    nodes, target = xp.stack([grid.knot(2 * j) for j in range(2 - order, order)]), grid.knot(1)
 
-    def lagrange(j: int) -> Array:
-        others = (k for k in offsets if 0 < abs(k - j) < order)
-        ratios = (xp.where(used[k], divide(target - nodes[k], nodes[j] - nodes[k]), 1) for k in others)
-        return xp.where(used[j], math.prod(ratios), 0)
-
-    prediction = Band(xp.stack([lagrange(j) for j in offsets]), offsets[0])
+    lagrange = used.astype(target.dtype)
+    for k, (node, counts) in enumerate(zip(nodes, used, strict=True)):
+        others = used & counts & (offsets != offsets[k])
+        lagrange = lagrange * xp.where(others, divide(target - node, nodes - node), 1)
+    prediction = Band(lagrange, 2 - order)
     identity = Band.diagonal_of(xp.ones_like(target))
     forward, inverse = (Band.from_phases(band, identity) for band in (-prediction, prediction))
     return [*_copy_ends(grid, odd_start, odd_end), forward], [inverse]

@@ -60,7 +60,7 @@ ffi::Error FromXla(ffi::ThreadPool pool, ffi::RemainingArgs inputs, ffi::Remaini
   }
 }
 
-// `on_host` in library.py writes the numbers.
+// `from_numpy` in library.py writes the numbers.
 Status FromNumpy(const Index* numbers) {
   const auto take = [&](Index count) {
     numbers += count;

@@ -15,7 +15,18 @@ import numpy as np
 
 INSTRUCTIONS = ("baseline", "avx2", "avx512")
 # In the order of routines.h.
-ROUTINES = ("plan", "product", "householder", "elimination", "kalman", "nearby_sum", "spread", "restack")
+ROUTINES = (
+    "plan",
+    "product",
+    "householder",
+    "elimination",
+    "kalman",
+    "nearby_sum",
+    "spread",
+    "restack",
+    "blocks",
+    "chances",
+)
 _TARGET = "jaxbsw_kernel"
 _ERRORS = {1: (ValueError, "the call does not fit the sizes of its arrays"), 2: (MemoryError, "out of memory")}
 

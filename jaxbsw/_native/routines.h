@@ -1,6 +1,8 @@
 // Everything that the library can run, by number: check a call against its arrays, and share it out between threads.
 #pragma once
 
+#include "blocks.h"
+#include "chances.h"
 #include "elimination.h"
 #include "householder.h"
 #include "kalman.h"
@@ -12,7 +14,7 @@
 namespace jaxbsw {
 
 // In the order of ROUTINES in library.py.
-enum Routine { kPlan, kProduct, kHouseholder, kElimination, kKalman, kNearbySum, kSpread, kRestack };
+enum Routine { kPlan, kProduct, kHouseholder, kElimination, kKalman, kNearbySum, kSpread, kRestack, kBlocks, kChances };
 
 // The first four words are the `Counts`, and the rest is the program. The arrays are contiguous.
 template <typename T>
@@ -70,6 +72,10 @@ bool Run(xla::ffi::ThreadPool* pool, Index routine, const Call& call, Index oper
       return RunBatch<Spread, T>(pool, call, SpreadFits, instructions);
     case kRestack:
       return RunBatch<Restack, T>(pool, call, RestackFits, instructions);
+    case kBlocks:
+      return RunBatch<Blocks, T>(pool, call, BlocksFit, instructions);
+    case kChances:
+      return RunBatch<Chances, T>(pool, call, ChancesFit, instructions);
   }
   return false;
 }

@@ -2,21 +2,19 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
+from .._algebra import progress
 from .._algebra.arrays import divide, root, window
 from .._algebra.backend import Array, namespace, pytree
-from .._algebra.band import Band
+from .._algebra.pieces import release_memory
 from .._algebra.rows import spread, stacked, unstacked
-from .._design.construct import Options, construct
 from .._noise.level import robust_level
 from .._noise.sites import Sites
-from .._variance.propagation import noise_of, variances
-from .._wavelet.transform import Transform
-from .._wavelet.wavelet import Wavelet
+from .._plans.planner import Planner, Signal, run
+from .ladder import Ladder, design_ladder
 from .rules import Details
 
 Samples = Float[Array, "*batch sites"]
@@ -28,47 +26,32 @@ def level_count(size: int) -> int:
     return min(max(size.bit_length() - 3, 1), 10)
 
 
-def design_on(sites: Sites, order: int, levels: int, **options: Any) -> Wavelet:
-    """A wavelet for the samples at these sites. `options` are the other fields of `Options`."""
-    padded = namespace(sites) is not np
-    settled = Options(order, levels, measure="samples", padded=padded, prefilter="local", **options)
-    return construct(sites.positions, sites.last, Band.diagonal_of(divide(1, sites.weights)), settled)
-
-
-def _basis(sites: Sites, order: int, levels: int) -> tuple[Transform, Float[Array, "levels knots"]]:
-    """The transform, and the variances of its details, finest first."""
-    # Wider updates cost several times as much, and averaging over the phases leaves them little to gain.
-    if order <= 2:
-        options = {"bandwidth": order, "moments": order, "update": "moments", "family": "bspline"}
-    else:
-        options = {"bandwidth": 2, "moments": 1, "update": "min_norm", "family": "interpolating"}
-    w = design_on(sites, order, levels, decimated=False, **options)
-    _, *details = w.transform.layout.listed(*variances(noise_of(w), w.per_level))
-    return w.transform, window(namespace(sites).stack(details[::-1]), 0, w.size - 1)
-
-
 @pytree
 class Bases:
-    """Non-decimated transforms whose finest coefficients are the samples, and their details' standard deviations.
+    """Transforms of several orders, and the standard deviations of their details.
 
-    Order 1 is the weighted Haar basis and order 2 the linear B-splines. Order 4 is Deslauriers-Dubuc: unlike
-    cubic B-splines it needs no prefilter, which would blur jumps, and its details stay nearly independent on bursts.
     The details of all orders are one array. Each of their levels has `count` of them, and zeros after those.
     """
 
-    transforms: tuple[Transform, ...]
+    ladders: tuple[Ladder, ...]
     deviations: Details
     count: Float[Array, "orders 1 1"]
 
     @staticmethod
     def of(sites: Sites, orders: Sequence[int], levels: int) -> "Bases":
-        xp = namespace(sites)
-        transforms, squares = zip(*(_basis(sites, order, levels) for order in orders), strict=True)
+        xp, ladders, squares = namespace(sites), {}, {}
+        for order in sorted(set(orders), reverse=True):  # the one that needs the most memory comes first
+            with progress.part(order / sum(set(orders))):
+                ladders[order], found = design_ladder(sites, order, levels)
+            squares[order] = window(found, 0, len(sites.positions) - 1)
+            release_memory(len(sites.positions))
         # A short series in a padded batch leaves alone the levels that it would not have by itself.
         level = np.arange(levels)[:, None]
-        deviations = root(xp.stack(squares)) * ((level == 0) | (8 * 2**level <= sites.last + 1))
+        deviations = root(xp.stack([squares[order] for order in orders])) * (
+            (level == 0) | (8 * 2**level <= sites.last + 1)
+        )
         count = sites.last - 1 + np.reshape(orders, (-1, 1, 1)) % 2
-        return Bases(transforms, deviations, xp.asarray(count, deviations.dtype))
+        return Bases(tuple(ladders[order] for order in orders), deviations, xp.asarray(count, deviations.dtype))
 
     @property
     def levels(self) -> int:
@@ -80,12 +63,12 @@ class Bases:
             return dataclasses.replace(self, deviations=self.deviations[..., :levels, :])
         return dataclasses.replace(self, deviations=self.deviations * (np.arange(self.levels)[:, None] < levels))
 
-    def under(self, profile: Samples | None) -> "Bases":
+    def under(self, profile: Samples | None, live: Bool[Array, " sites"]) -> "Bases":
         """For noise whose level changes slowly by the factors in `profile`, one for each site."""
         if profile is None:
             return self
         xp, size = namespace(profile, self), self.deviations.shape[-1]
-        inside = self.transforms[0].mask(xp.ones_like(profile))
+        inside = xp.ones_like(profile) * live
         sums, means = xp.stack([profile**2 * inside, inside]), []
         for level in range(self.levels):
             # Average over a stretch as wide as the wavelets of the level.
@@ -102,19 +85,24 @@ class Bases:
     def details(self, y: Samples) -> Details:
         """Standardised."""
         shape = self.deviations.shape[-3:]
-        parts = [part[..., None, :] for own in self.transforms for part in own.details(y, self.levels)]
-        return stacked(parts, shape[-1]).reshape(*y.shape[:-1], *shape) * divide(1, self.deviations)
+
+        def analyses(plan: Planner, samples: Signal) -> list[Signal]:
+            return [part for ladder in self.ladders for part in ladder.analysis(plan, samples, self.levels)]
+
+        found = stacked([part[..., None, :] for part in run(analyses, [y])], shape[-1])
+        return found.reshape(*y.shape[:-1], *shape) * divide(1, self.deviations)
 
     def curves(self, details: Details) -> InEach:
         """What these standardised details contribute to the samples."""
-        scaled = details * self.deviations
-        stretches = [(0, own.sizes[1]) for own in self.transforms for _ in range(self.levels)]
-        rows = scaled.reshape(*scaled.shape[:-3], len(stretches), 1, -1)
-        parts, curves = iter(unstacked(rows, [1] * len(stretches), stretches)), []
-        for own in self.transforms:
-            used = [next(parts)[..., 0, :] for _ in range(self.levels)]
-            curves.append(own.reconstruct([None] * (1 + own.layout.levels - self.levels) + [*reversed(used), None]))
-        return namespace(curves).stack(curves, -2)
+        stretches = [(0, ladder.count) for ladder in self.ladders for _ in range(self.levels)]
+        rows = (details * self.deviations).reshape(*details.shape[:-3], len(stretches), 1, -1)
+        parts = [part[..., 0, :] for part in unstacked(rows, [1] * len(stretches), stretches)]
+
+        def syntheses(plan: Planner, *signals: Signal) -> list[Signal]:
+            firsts = zip(self.ladders, range(0, len(signals), self.levels), strict=True)
+            return [ladder.synthesis(plan, signals[first : first + self.levels]) for ladder, first in firsts]
+
+        return namespace(parts).stack(run(syntheses, parts), -2)
 
     def leverage(self, slopes: Details, size: int) -> InEach:
         """Roughly how much each sample's estimate follows that sample, if the details' estimates have these slopes."""

@@ -7,12 +7,15 @@ import scipy.sparse
 
 from .._algebra.arrays import divide, root
 from .._algebra.backend import Array
+from .._algebra.band import Band
 from .._design.balance import FIXED_BLOCK
+from .._design.construct import construct
+from .._design.options import Options
 from .._noise.sites import Sites
 from .._transforms.thresholding import shrink
 from .._variance.propagation import squared_norms
 from .._wavelet.matrices import matrices
-from .basis import design_on, level_count
+from .basis import level_count
 from .method import Estimate, Method
 from .rules import universal_threshold
 
@@ -25,9 +28,11 @@ class Lasso:
 
     def __init__(self, sites: Sites, method: Method) -> None:
         (order,) = method.orders
-        update = {"bandwidth": order + 4, "moments": min(order, 2), "update": "min_variance"}
-        update["balance"] = FIXED_BLOCK * method.balance
-        w = design_on(sites, order, level_count(len(sites.positions)), family="bspline", decimated=True, **update)
+        levels, update = level_count(len(sites.positions)), (order + 4, min(order, 2), "min_variance")
+        options = Options(
+            order, levels, *update, "bspline", "samples", True, False, "local", balance=FIXED_BLOCK * method.balance
+        )
+        w = construct(sites.positions, sites.last, Band.diagonal_of(divide(1, sites.weights)), options)
         self._matrices, self._root_weights = matrices(w), np.sqrt(sites.weights)[:, None]
         norms = w.transform.layout.listed(*squared_norms(w))
         self._splits = np.cumsum([len(part) for part in norms])[:-1]

@@ -12,6 +12,7 @@ from jaxtyping import Float
 from .._algebra.arrays import divide, root, window
 from .._algebra.backend import Array, Scalar, namespace
 from .._algebra.loops import scan
+from .._algebra.routines import Call, Routine
 
 Details = Float[Array, "... levels knots"]
 
@@ -67,30 +68,46 @@ def posterior(details: Details, count: Scalar) -> Shrunk:
     The share of such details and their variance are fitted by expectation-maximisation.
     """
     xp = namespace(details, count)
-    squares, independent = details**2, _independent(details, count)
-    padding = details.shape[-1] - count
+    independent, padding = _independent(details, count), details.shape[-1] - count
 
     def odds(share: Array, variance: Array) -> tuple[Array, Array]:
-        """The log odds of signal are ``offset + rate * squares``."""
+        """The log odds of signal are ``offset + rate * details ** 2``."""
         return xp.log(share / (1 - share)) - xp.log1p(variance) / 2, variance / (1 + variance) / 2
-
-    def chance(log_odds: Array) -> Array:
-        return (1 + xp.tanh(log_odds / 2)) / 2
 
     def refit(prior: tuple[Array, Array], _: Scalar) -> tuple[tuple[Array, Array], None]:
         offset, rate = odds(*prior)
-        chances = chance(offset + rate * squares)
-        expected = xp.maximum(chances.sum(-1, keepdims=True) - padding * chance(offset), 1e-3)
-        variance = (chances * squares).sum(-1, keepdims=True) / expected - 1
+        (sums,) = _chances(details, offset, rate)
+        expected = xp.maximum(sums[..., :1] - padding * _chance(offset), 1e-3)
+        variance = sums[..., 1:] / expected - 1
         # One imagined detail without signal keeps short levels from calling everything signal.
         share = xp.clip(expected / count * independent / (independent + 1), 0.1 / count, 0.99)
         return (share, xp.maximum(variance, _MIN_SIGNAL_VARIANCE)), None
 
-    excess = squares.sum(-1, keepdims=True) / count - 1
+    excess = (details**2).sum(-1, keepdims=True) / count - 1
     (share, variance), _ = scan(
         refit, (0 * excess + 0.1, xp.maximum(excess / 0.1, _MIN_SIGNAL_VARIANCE)), np.arange(_EM_STEPS)
     )
     offset, rate = odds(share, variance)
-    chances = chance(offset + rate * squares)
+    _, chances = _chances(details, offset, rate, each=True)
     gain = 2 * rate * chances
-    return Shrunk(gain, gain * (1 + 2 * rate * squares * (1 - chances)), root(-offset / rate))
+    return Shrunk(gain, gain * (1 + (2 * rate - gain) * details**2), root(-offset / rate))
+
+
+def _chance(log_odds: Array) -> Array:
+    return (1 + namespace(log_odds).tanh(log_odds / 2)) / 2
+
+
+def _chances(details: Details, offset: Array, rate: Array, each: bool = False) -> list[Array]:
+    """For each level, the sum of the chances of signal and that of their products with the squares. Then `each` one."""
+    shapes = ((1, 2), (1, details.shape[-1]))[: 1 + each]
+    return [part[..., 0, :] for part in _routine(Call(shapes), *(a[..., None, :] for a in (details, offset, rate)))]
+
+
+def _define_chances(call: Call, details: Array, offset: Array, rate: Array) -> list[Array]:
+    squares = details**2
+    chances = _chance(offset + rate * squares)
+    sums = namespace(chances).stack([chances.sum(-1), (chances * squares).sum(-1)], axis=-1)
+    return [sums, chances][: len(call.shapes)]
+
+
+_routine = Routine("chances", _define_chances)

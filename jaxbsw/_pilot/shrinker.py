@@ -84,7 +84,7 @@ class Shrinker:
         return self.weights if profile is None else self.weights / profile**2
 
     def _shrink(self, y: Samples, profile: Samples | None, bases: Bases) -> _Shrinkage:
-        xp, bases = namespace(y, self), bases.under(profile)
+        xp, bases = namespace(y, self), bases.under(profile, self.weights > 0)
         details = bases.details(y)
         if self.method.correlated:
             bases, details = bases.level_by_level(details)

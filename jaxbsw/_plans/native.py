@@ -27,13 +27,17 @@ def on_kernel(plan: Plan, operands: Sequence[Array], axis: int, groups: int = 0)
     """`evaluate` for real operands of one dtype."""
     xp, values = namespace(*operands), dict(zip(plan.inputs, operands, strict=True))
     signals = [variable for variable in plan.inputs if plan.is_signal(variable)]
+
+    def moved(signal: Array, source: int, place: int) -> Array:
+        return signal if axis == signal.ndim - 1 else xp.moveaxis(signal, source, place)
+
     for variable in signals:
-        values[variable] = xp.moveaxis(values[variable], axis, -1)
+        values[variable] = moved(values[variable], axis, -1)
     signal = values[signals[0]]
     for part, tiles in passes(plan, math.prod(signal.shape[:-1]), signal.dtype.itemsize):
         found = one_pass(part, [values[variable] for variable in part.inputs], groups, tiles)
         values.update(zip(part.outputs, found, strict=True))
-    return [xp.moveaxis(values[out], -1, axis) if plan.is_signal(out) else values[out] for out in plan.outputs]
+    return [moved(values[out], -1, axis) if plan.is_signal(out) else values[out] for out in plan.outputs]
 
 
 def one_pass(plan: Plan, operands: list[Any], groups: int, tiles: int) -> list[Any]:

@@ -49,8 +49,8 @@ class Term(NamedTuple):
         return self.columns == RESULT and self.stride == 2
 
     def renamed(self, names: dict[int, int]) -> "Term":
-        weights, rows, columns = (names.get(variable, variable) for variable in (self.weights, self.rows, self.columns))
-        return self._replace(weights=weights, rows=rows, columns=columns)
+        weights, rows, columns, *others = self
+        return Term._make((names.get(weights, weights), names.get(rows, rows), names.get(columns, columns), *others))
 
 
 class Sum(NamedTuple):
@@ -59,7 +59,7 @@ class Sum(NamedTuple):
 
     @property
     def factors(self) -> set[int]:
-        return {factor for term in self.terms for factor in term.factors}
+        return {factor for term in self.terms for factor in term[:3] if factor >= 0}
 
 
 class Plan(NamedTuple):
@@ -102,10 +102,11 @@ def _without_copies(shapes: Sequence[tuple[int, ...]], sums: Sequence[Sum], outp
     originals: dict[int, int] = {}
     found = []
     for target, terms in sums:
-        terms = tuple(term.renamed(originals) for term in terms)
-        source = terms[0].factors[0]
-        copies = (Term.copying(source),), (Term(ONES, source, RESULT),)
-        if terms in copies and shapes[source] == shapes[target] and target not in outputs:
+        if any(factor in originals for term in terms for factor in term[:3]):
+            terms = tuple(term.renamed(originals) for term in terms)
+        source = max(terms[0][:3])
+        copies = len(terms) == 1 and terms[0] in (Term.copying(source), Term(ONES, source, RESULT))
+        if copies and shapes[source] == shapes[target] and target not in outputs:
             originals[target] = source
         else:
             found.append(Sum(target, terms))

@@ -55,7 +55,7 @@ class Planner:
     def spread(self, band: Band | None, signal: Signal, spacing: int = 1, sign: int = 1) -> Term | None:
         """``sign * band.T @ signal``."""
         term = self.product(band, signal, spacing, sign)
-        return term and term._replace(rows=term.columns, columns=RESULT)
+        return term and Term(term.weights, term.columns, RESULT, *term[3:])
 
     def masked(self, signal: Signal, live: Float[Array, " size"] | None) -> Signal:
         """Zero for padding, even if it held NaN."""
@@ -77,7 +77,10 @@ def run(describe: Callable[..., Sequence[Signal]], arrays: Sequence[Array | None
     example = next(array for array in arrays if array is not None)
     real = np.finfo(example.dtype).dtype
     operands = [planner.arrays[variable] for variable in plan.inputs]
-    operands = [part if plan.is_signal(v) else cast(part, real) for v, part in zip(plan.inputs, operands, strict=True)]
+    operands = [
+        part if plan.is_signal(v) or part.dtype == real else cast(part, real)
+        for v, part in zip(plan.inputs, operands, strict=True)
+    ]
     results = _results(plan, operands, axis % example.ndim) if outputs else []
     found = planner.arrays | dict(zip(outputs, results, strict=True))
     return [None if signal is None else found[signal] for signal in wanted]
@@ -85,7 +88,7 @@ def run(describe: Callable[..., Sequence[Signal]], arrays: Sequence[Array | None
 
 def _results(plan: Plan, operands: list[Array], axis: int) -> Sequence[Array]:
     if namespace(*operands) is np:
-        real = {operand.dtype.name for operand in operands} in ({"float32"}, {"float64"})
+        real = {operand.dtype.type for operand in operands} in ({np.float32}, {np.float64})
         return (on_kernel if real and serves_numpy() and fits_kernel(plan) else evaluate)(plan, operands, axis)
     arrays = [jnp.asarray(operand) for operand in operands]
     if not any(map(jnp.iscomplexobj, arrays)):

@@ -9,6 +9,8 @@ On a non-decimated level the coefficients of all phases stand end to end, with e
 is a decimated one on that array followed by itself one slot further on. So all levels have one shape.
 """
 
+import dataclasses
+
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
@@ -37,9 +39,14 @@ def nondecimated_frame(count: int, order: int, levels: int) -> tuple[int, int]:
     return (margin(order) + 1) * phases, (order - (1 - count) // phases) * phases
 
 
-def doubled(fine: Shaped[Array, "*batch size"]) -> Shaped[Array, "*batch 2*size"]:
-    """What a non-decimated level reads."""
-    return namespace(fine).concatenate([fine, window(fine, 1, fine.shape[-1])], axis=-1)
+def doubled(fine: Shaped[Array, "*batch size"], pairs: slice = slice(None)) -> Shaped[Array, "*batch _twice"]:
+    """What a non-decimated level reads, or what some of its `pairs` do."""
+    size = fine.shape[-1]
+    start, stop, _ = pairs.indices(size)
+    if 2 * stop <= size or 2 * start >= size:
+        return window(fine, 2 * start if 2 * stop <= size else 2 * start + 1 - size, 2 * (stop - start))
+    parts = window(fine, 2 * start, size - 2 * start), window(fine, 1, 2 * stop - size)
+    return namespace(fine).concatenate(parts, axis=-1)
 
 
 def folded(both: Shaped[Array, "*batch twice"]) -> Shaped[Array, "*batch size"]:
@@ -68,23 +75,29 @@ class Grid:
     def of(knots: Array, last: Scalar, index: Array, spacing: Scalar, order: int, reach: int) -> "Grid":
         xp = namespace(knots, last, index)
         places = index + np.arange(-reach, reach + 1)[:, None] * spacing
-        nearby = xp.asarray(knots)[xp.minimum(xp.maximum(places, 0), last)]
+        if xp is np:
+            nearby = np.take(knots[: int(last) + 1], places, mode="clip")
+        else:
+            nearby = xp.asarray(knots)[xp.minimum(xp.maximum(places, 0), last)]
         return Grid(knots, xp.asarray(last), index, xp.asarray(spacing), nearby, order)
+
+    def rows(self, chosen: slice | np.ndarray) -> "Grid":
+        return dataclasses.replace(self, index=self.index[chosen], nearby=self.nearby[:, chosen])
 
     def knot(self, offset: int) -> Float[Array, " rows"]:
         """For every row, the knot that lies `offset` slots further on."""
         return self.nearby[len(self.nearby) // 2 + offset]
 
     def at_start(self, offset: int | np.ndarray) -> Bool[Array, "... rows"]:
-        return self.index + offset * self.spacing <= 0
+        return self.index <= -offset * self.spacing
 
     def at_end(self, offset: int | np.ndarray) -> Bool[Array, "... rows"]:
-        return self.index + offset * self.spacing >= self.last
+        return self.index >= self.last - offset * self.spacing
 
     def live(self, offset: int | np.ndarray = 0, stride: int = 1) -> Bool[Array, "... rows"]:
         """Whether the B-spline at `offset` exists, among those on every `stride`-th knot."""
         low, high = offset - stride * (self.order // 2), offset + stride * ((self.order + 1) // 2)
-        return ~self.at_start(high) & ~self.at_end(low)
+        return ~(self.at_start(high) | self.at_end(low))
 
     def live_details(self) -> Bool[Array, " rows"]:
         """Whether the odd slot of each pair removes a knot."""
@@ -108,9 +121,11 @@ def pair_counts(count: int, order: int, levels: int, decimated: bool) -> list[in
     return [nondecimated_frame(count, order, levels)[1]] * levels
 
 
-def level_grid(finest: Grid, pairs: int, spacing: Scalar, reach: int, phases_of: int | None = None) -> Grid:
+def level_grid(
+    finest: Grid, pairs: int, spacing: Scalar, reach: int, phases_of: int | None = None, rows: slice = slice(None)
+) -> Grid:
     """One row for the even slot of each pair of a level. A non-decimated wavelet gives its levels as `phases_of`."""
-    pair = np.arange(pairs)
+    pair = np.arange(*rows.indices(pairs))
     if phases_of is None:
         index = 2 * spacing * (pair - margin(finest.order))
     else:

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from .._algebra.backend import Array, Flat, compiled, detached, is_traced, original_of, settings
+from .._algebra.backend import Array, Flat, compiled, detached, is_traced, original_of, settings, to_host
 from .._inputs.labels import axis_of, check_against, labels_of
 from .._inputs.numbers import as_data, as_parts, result_dtype, working_dtype
 from .._inputs.options import DesignWarning
@@ -78,7 +78,7 @@ def transform_for(w: Wavelet, dtype: np.dtype) -> Transform:
     if dtype in (np.float32, np.complex64) or w.dtype != np.float32 or not settings.jax_enable_x64:
         return w.transform
     if (original := original_of(w)) and original.dtype == np.float64:  # it was loaded with x64 off
-        return original.transform
+        return to_host(w.transform)
     warnings.warn(
         "The data has double precision but the wavelet only single, and so will the result. Design it with "
         "jax_enable_x64 on, or pass single-precision data.",

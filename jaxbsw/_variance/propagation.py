@@ -16,6 +16,7 @@ from .._algebra.arrays import divide, window
 from .._algebra.backend import Array, namespace
 from .._algebra.band import Band
 from .._algebra.loops import PerLevel, Stacked, each, sweep
+from .._algebra.pieces import Piece, joined, pieces
 from .._lifting.level import Level
 from .._wavelet.wavelet import Wavelet
 
@@ -25,11 +26,21 @@ def coarsened(rows: Band, matrix: Band, product: Band | None = None) -> Band:
 
     It is no narrower than `matrix`, since a loop over levels needs the band to keep its width.
     """
-    product, reach = product or rows @ matrix, max((rows.taps - 1 - matrix.start) // 2, -matrix.start)
-    if namespace(product) is not np:
-        return rows.dot(product, -reach, reach + 1)
-    upper = product.dot(rows, 0, reach + 1)
-    return Band(np.concatenate([upper.keep(1, reach + 1).transpose().values, upper.values], axis=-2), -reach)
+    reach = max((rows.taps - 1 - matrix.start) // 2, -matrix.start)
+
+    def form(piece: Piece) -> Band:
+        own = piece.of(rows)
+        half = piece.of(product) or own @ piece.of(matrix, rows.stride)
+        if namespace(half) is not np:
+            return own.dot(half, -reach, reach + 1)
+        upper = half.dot(own, 0, reach + 1)
+        return Band(np.concatenate([upper.keep(1, reach + 1).transpose().values, upper.values], axis=-2), -reach)
+
+    return joined(form, pieces((rows, matrix), rows.rows, reach + _extent(rows)))
+
+
+def _extent(band: Band) -> int:
+    return max(-band.start, band.stop)
 
 
 def widened(matrix: Band, taps: int) -> Band:
@@ -79,9 +90,17 @@ def finest_gram(covariance: Band, collocation: Band | None, coefficients: int, f
 
 
 def finest_covariance(covariance: Band, prefilter: Band | None, frame: tuple[int, int]) -> Band:
+    def filtered(piece: Piece) -> Band:
+        rows, own = piece.of((prefilter, covariance))
+        assert rows is not None
+        return rows @ (own @ rows.transpose(own.rows))
+
+    found = covariance
     if prefilter:
-        covariance = prefilter @ (covariance @ prefilter.transpose(covariance.rows))
-    return covariance.part(-frame[0], frame[1], -frame[0])
+        found = joined(
+            filtered, pieces((prefilter, covariance), prefilter.rows, 2 * _extent(prefilter) + covariance.taps)
+        )
+    return found.part(-frame[0], frame[1], -frame[0])
 
 
 def noise_of(w: Wavelet) -> Band:
@@ -106,7 +125,12 @@ def squared_kappas(finest: Band, levels: PerLevel[Level]) -> Float[Array, " leve
 
 def forms(rows: Band, matrix: Band) -> Float[Array, " pairs"]:
     """The diagonal of ``rows @ matrix @ rows.T``."""
-    return rows.row_products(rows.times(matrix, rows.start, rows.stop))
+
+    def form(piece: Piece) -> Array:
+        own = piece.of(rows)
+        return own.row_products(own.times(piece.of(matrix, rows.stride), rows.start, rows.stop))
+
+    return joined(form, pieces((rows, matrix), rows.rows, _extent(rows)))
 
 
 def variances(finest: Band, levels: PerLevel[Level]) -> tuple[Float[Array, " coarsest"], PerLevel[Array]]:

@@ -1,12 +1,13 @@
 """Which of a level's rows and columns the arrays of a transform hold."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 from jaxtyping import Float
 
 from .._algebra.arrays import window
 from .._algebra.backend import Array
+from .._algebra.band import Band
 from .._algebra.loops import PerLevel, Stacked, stack
 from .._algebra.rows import interleaved, unstacked
 from .._splines.grid import coarsen, margin, nondecimated_frame
@@ -61,6 +62,14 @@ class Layout(NamedTuple):
         """For each level of a non-decimated wavelet: a stretch of its pairs, in the order of the knots."""
         return unstacked(stack, [2 ** (level + 1) for level in range(self.levels)], list(stretches))
 
+    def by_knot(self, stack: Band, rows: "Side", columns: "Side") -> list[Band]:
+        """`cut` for a band from the array of its `columns` to that of its `rows`. Its taps then lie a spacing apart."""
+        found = []
+        for i, values in enumerate(self.cut(stack.values, (rows(self, i) for i in range(self.levels)))):
+            spacing = 2 ** (i + 1) // stack.stride
+            found.append(Band(values, spacing * stack.start + rows(self, i).first - columns(self, i).first))
+        return found
+
     def listed(self, coarse: Array, details: PerLevel[Array]) -> list[Array]:
         """Like the coefficient list, from an entry for each pair of the last level, and of every level."""
         stretches = map(self.details, range(self.levels))
@@ -71,3 +80,7 @@ class Layout(NamedTuple):
             stacked = details.items if isinstance(details, Stacked) else stack(list(details))
             parts = [part[0] for part in self.cut(stacked[:, None], stretches)]
         return [window(coarse, *self.coarse(self.levels - 1)), *reversed(parts)]
+
+
+# One of the methods that give a level's stretch.
+Side = Callable[[Layout, int], Stretch]

@@ -1,7 +1,7 @@
 """What a level does to data. This is the one description of it: the rest is derived from its plan."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -78,7 +78,7 @@ class _Weights(NamedTuple):
 
 
 # The array that the rows of each go with, and that of its columns.
-_SIDES = {
+SIDES = {
     "to_coarse": (Layout.coarse, Layout.fine),
     "to_details": (Layout.details, Layout.fine),
     "update": (Layout.details, Layout.coarse),
@@ -115,7 +115,7 @@ def _weights(level: Level, whole: bool, padded: bool) -> _Weights:
 
 def _cut(weights: _Weights, layout: Layout, i: int) -> _Weights:
     found = {}
-    for name, (rows, columns) in _SIDES.items():
+    for name, (rows, columns) in SIDES.items():
         band = getattr(weights, name)
         found[name] = band and band.part(*rows(layout, i), columns(layout, i).first)
     return _Weights(**found)
@@ -125,14 +125,12 @@ def _by_knot(stacked: _Weights, layout: Layout) -> list[_Weights]:
     """`_cut` for all levels of a non-decimated wavelet. Its inverse is the mean of the two ways to pair the slots."""
     halved = {name: getattr(stacked, name) for name in ("refinement", "wavelet")}
     stacked = stacked._replace(**{name: band.holding(band.values / 2) for name, band in halved.items()})
-    found: list[dict[str, Any]] = [dict.fromkeys(_SIDES) for _ in range(layout.levels)]
-    for name, (rows, columns) in _SIDES.items():
-        if (band := getattr(stacked, name)) is None:
-            continue
-        for i, values in enumerate(layout.cut(band.values, (rows(layout, i) for i in range(layout.levels)))):
-            spacing = 2 ** (i + 1) // band.stride
-            found[i][name] = Band(values, spacing * band.start + rows(layout, i).first - columns(layout, i).first)
-    return [_Weights(**bands) for bands in found]
+    bands = [getattr(stacked, name) for name in SIDES]
+    cut = [
+        layout.by_knot(band, *sides) if band else [None] * layout.levels
+        for band, sides in zip(bands, SIDES.values(), strict=True)
+    ]
+    return list(map(_Weights, *cut))
 
 
 def _stencil(weights: _Weights, layout: Layout, i: int, predicts: bool) -> Stencil:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
-from jaxtyping import Float, Inexact
+from jaxtyping import Float
 
 from .._algebra.arrays import constant
 from .._algebra.backend import Array, Flat, namespace, pytree, static
@@ -55,10 +55,6 @@ class Transform:
     def reconstruct(self, coeffs: Sequence[Array | None], axis: int = -1) -> Array:
         """`None` stands for zeros."""
         return run(self.synthesis, coeffs, axis)[0]
-
-    def details(self, data: Inexact[Array, "*batch size"], levels: int) -> list[Array]:
-        """Only the details of so many levels, finest first."""
-        return run(lambda plan, signal: self.analysis(plan, signal)[self.layout.levels : 0 : -1][:levels], [data])
 
     def to_spline(self, data: Array, axis: int = -1) -> Array:
         return run(lambda plan, signal: [self._spline(plan, plan.masked(signal, self.live))], [data], axis)[0]

@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
@@ -12,6 +13,7 @@ from .._algebra.backend import (
     Array,
     cast,
     default_float,
+    detached,
     is_traced,
     original_of,
     pytree,
@@ -21,11 +23,15 @@ from .._algebra.backend import (
 )
 from .._algebra.band import Band
 from .._algebra.loops import PerLevel, Stacked, each
+from .._algebra.pieces import release_memory
+from .._algebra.rounded import Rounded
 from .._inputs.positions import Origin
 from .._lifting.level import Level
 from .stencil import Stencil, stencils
 from .transform import Transform
 
+# Arrays with more entries than this are not kept twice.
+_LONG = 2**14
 TRAIN_A_LAYER = "To train a wavelet, or to keep one fixed within a model, wrap it in jaxbsw.Layer."
 
 
@@ -155,15 +161,23 @@ def with_changes(w: Wavelet, changes: PerLevel[Array]) -> Wavelet:
 
 
 def on_device(w: Wavelet, precision: Any = None) -> Wavelet:
-    """Round a float64 NumPy wavelet and move it to the device. `to_host` still finds all the digits that define it."""
-    dtype = np.dtype(default_float() if precision is None else precision)
-    original = dataclasses.replace(
-        w, transform=dataclasses.replace(w.transform, stencils=cast(w.transform.stencils, dtype))
-    )
-    with np.errstate(over="ignore"):
-        placed = to_device(cast(original, min(dtype, default_float())))
-    with_original(placed.transform, original.transform)
-    return with_original(placed, original)
+    """Round a float64 NumPy wavelet and move it to the device. `to_host` still finds all the digits that define it.
+
+    Unless the caller holds on to `w`, each of its long arrays is freed once it has moved.
+    """
+    dtype, origin = np.dtype(default_float() if precision is None else precision), w.origin
+    (paths, structure), w = jax.tree.flatten_with_path(w), None  # type: ignore[assignment]
+    placed, kept = [], []
+    while paths:
+        path, leaf = paths.pop()
+        with np.errstate(over="ignore"):
+            leaf = cast(leaf, dtype) if jax.tree_util.GetAttrKey("stencils") in path else leaf
+            placed.append(to_device(detached(leaf, min(dtype, default_float()))))
+        kept.append(Rounded(leaf, placed[-1]) if leaf.size > _LONG else leaf)
+        release_memory(leaf.shape[-1])
+    w, original = (jax.tree.unflatten(structure, leaves[::-1]) for leaves in (placed, kept))
+    with_original(w.transform, original.transform)
+    return with_original(w, dataclasses.replace(original, origin=origin))
 
 
 def check_wavelet(w: object, caller: str, decimated: bool | None = None, concrete: bool = False) -> None:

@@ -1,0 +1,62 @@
+"""Positive semi-definite systems whose entries are small dense blocks in a band."""
+
+from collections.abc import Callable
+
+import numpy as np
+from jaxtyping import Float
+
+from .arrays import skewed, window
+from .backend import Array, namespace
+from .band import Band
+from .pieces import Piece, in_order
+from .routines import Call, Routine
+from .solve import solve_positive
+
+# Entry (a, b, t, k) ties unknown a of block k to unknown b of block k + t.
+Blocks = Float[Array, "size size shifts count"]
+Unknowns = Float[Array, "size count"]
+
+
+def solve_blocks(blocks: Blocks, rhs: Unknowns) -> Unknowns:
+    """As `solve_positive` does."""
+    if namespace(blocks, rhs) is np:
+        solution, least = _routine(Call((rhs.shape, (1, 1))), blocks.reshape(-1, rhs.shape[1]), rhs)
+        if least > 0:  # or else rounding has left it indefinite, and LAPACK has to pivot
+            return solution
+    return _by_diagonals(blocks, rhs)
+
+
+def _by_diagonals(blocks: Blocks, rhs: Unknowns) -> Unknowns:
+    """Unknown a of block k is number ``k * size + a``, so entry (a, b, t) lies on diagonal ``t * size + b - a``."""
+    size, _, shifts, count = blocks.shape
+    width = shifts * size
+    rows = namespace(blocks).transpose(blocks, (3, 0, 2, 1)).reshape(count, size, width)
+    upper = skewed(window(rows, 0, width + size - 1), width).reshape(-1, width).T
+    return solve_positive(Band(upper), rhs.T.ravel()).reshape(count, size).T
+
+
+def solve_in_turn(system: Callable[[Piece], tuple[Blocks, Unknowns]], parts: list[Piece], ahead: int) -> Unknowns:
+    """Solve a long system, which is formed for one piece at a time and is right up to `ahead` rows beyond its own.
+
+    Each piece takes the unknowns before it as settled, and those too far ahead to matter as zero. Since it starts from
+    what was settled, the pieces fit together even where rounding decides the solution.
+    """
+    if len(parts) == 1:
+        return solve_blocks(*system(parts[0]))
+    found: list[Array] = []
+    for (_, own), (blocks, rhs) in zip(parts, in_order(system, parts), strict=True):
+        first, rows = own.start, slice(own.start, own.stop + ahead)
+        rhs = np.array(rhs[:, rows])
+        for t in range(1, blocks.shape[2] if found else 0):
+            coupled = np.einsum("abk,ak->bk", blocks[:, :, t, first - t : first], found[-1][:, -t:])
+            rhs[:, :t] -= coupled[:, : rhs.shape[1]]
+        found.append(solve_blocks(blocks[..., rows], rhs)[:, : own.stop - first])
+    return np.concatenate(found, axis=1)
+
+
+def _define(call: Call, blocks: Array, rhs: Array) -> list[Array]:
+    """The solution, and a number that is above zero if it can be trusted."""
+    return [_by_diagonals(blocks.reshape(len(rhs), len(rhs), -1, rhs.shape[1]), rhs), np.ones((1, 1))]
+
+
+_routine = Routine("blocks", _define, batched=False)

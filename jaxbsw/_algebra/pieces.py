@@ -1,0 +1,103 @@
+"""Work through long NumPy arrays in pieces, on a few threads, so that temporaries are small and stay in the cache.
+
+It suits a function whose result in a row depends only on the rows within some `reach`. Each piece gets that many more
+on both sides, and what comes of those is dropped. JAX arrays, and short ones, are a single piece.
+"""
+
+import collections
+import ctypes
+import functools
+import os
+import sys
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import numpy as np
+
+from .._native.library import enabled
+from . import progress
+from .backend import namespace
+
+T = TypeVar("T")
+
+# Smaller pieces spend their time in Python, and so do more threads.
+ROWS, _MOST_THREADS = 8192, 4
+
+
+class Piece(NamedTuple):
+    """It works on these `rows`, and answers for its `own` among them."""
+
+    rows: slice = slice(None)
+    own: slice = slice(None)
+
+    @property
+    def whole(self) -> bool:
+        return self.rows.start is None
+
+    def of(self, tree: T, stride: int = 1) -> T:
+        """Its part of arrays whose last axis has `stride` entries for each row. Bands keep their diagonals."""
+        if self.whole:
+            return tree
+        return jax.tree.map(lambda leaf: leaf[..., stride * self.rows.start : stride * self.rows.stop], tree)
+
+
+def pieces(data: Any, rows: int, reach: int, size: int | None = None, multiple: int = 1) -> list[Piece]:
+    """For a function of `data`. Each begins at a `multiple`."""
+    size, reach = (-(-count // multiple) * multiple for count in (max(size or ROWS, 2 * reach), reach))
+    # A piece with its margins is shorter than this, so it is not cut again.
+    if rows <= 2 * size or namespace(data) is not np:
+        return [Piece()]
+    found = []
+    for first in range(0, rows, size):
+        start = max(first - reach, 0)
+        own = slice(first - start, min(first + size, rows) - start)
+        found.append(Piece(slice(start, min(first + size + reach, rows)), own))
+    return found
+
+
+def in_order(function: Callable[[Piece], T], parts: list[Piece]) -> Iterator[T]:
+    """The results, which threads work out a little ahead."""
+    if len(parts) == 1:
+        yield function(parts[0])
+        return
+    native, errors = enabled.value, np.geterr()
+
+    def as_the_caller(piece: Piece) -> T:
+        with enabled(native), np.errstate(**errors):
+            return function(piece)
+
+    pool, threads = _pool(os.getpid())
+    ahead: collections.deque[Future[T]] = collections.deque()
+    for i in range(len(parts)):
+        with progress.part(1 / len(parts)):
+            ahead.extend(pool.submit(as_the_caller, piece) for piece in parts[i + len(ahead) : i + threads + 1])
+            found = ahead.popleft().result()
+        yield found
+
+
+@functools.cache
+def _pool(process: int) -> tuple[ThreadPoolExecutor, int]:
+    """One for each process, since a fork loses its threads. New threads would each take a heap of their own."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return ThreadPoolExecutor(min(cores, _MOST_THREADS), "jaxbsw"), min(cores, _MOST_THREADS)
+
+
+def joined(function: Callable[[Piece], T], parts: list[Piece]) -> T:
+    """The result for all rows. The last axis of each of its arrays must run over them."""
+    if len(parts) == 1:
+        return function(parts[0])
+    wholes: list[np.ndarray] = []
+    for piece, found in zip(parts, in_order(function, parts), strict=True):
+        leaves, structure = jax.tree.flatten(found)
+        wholes = wholes or [np.empty((*leaf.shape[:-1], parts[-1].rows.stop), leaf.dtype) for leaf in leaves]
+        for whole, leaf in zip(wholes, leaves, strict=True):
+            whole[..., piece.rows][..., piece.own] = leaf[..., piece.own]
+    return jax.tree.unflatten(structure, wholes)
+
+
+def release_memory(rows: int) -> None:
+    """After work on so many rows. glibc keeps freed blocks of up to 32 MB, which can add up to as much as the result."""
+    if rows > 8 * ROWS and sys.platform == "linux":
+        getattr(ctypes.CDLL(None), "malloc_trim", int)(0)
