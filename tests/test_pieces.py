@@ -71,9 +71,9 @@ def test_custom_filters_a_chosen_balance_and_no_kernel(x64, cut):
         assert_same_numbers(jaxbsw.design_from_refinement(x, own, bandwidth=3, balance=True), whole, 1e-9)
 
 
-@pytest.mark.parametrize("order", [4, 6])
+@pytest.mark.parametrize("order", [4, 8])
 def test_pieces_fit_together_where_rounding_decides_the_update(x64, cut, rng, order):
-    x = tight_bursts(rng, 700)
+    x = tight_bursts(rng, 700) if order == 4 else np.sort(np.arange(4000) // 5 + 0.02 * rng.random(4000))
     expected = jaxbsw.variance_propagation(jaxbsw.design_for_samples(x, order, levels=2))
     cut()
     found = jaxbsw.variance_propagation(jaxbsw.design_for_samples(x, order, levels=2))

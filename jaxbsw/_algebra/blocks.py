@@ -20,7 +20,7 @@ Unknowns = Float[Array, "size count"]
 def solve_blocks(blocks: Blocks, rhs: Unknowns) -> Unknowns:
     """As `solve_positive` does."""
     if namespace(blocks, rhs) is np:
-        solution, least = _routine(Call((rhs.shape, (1, 1))), blocks.reshape(-1, rhs.shape[1]), rhs)
+        solution, least = _routine(Call(((len(rhs), rhs.shape[1]), (1, 1))), blocks.reshape(-1, rhs.shape[1]), rhs)
         if least > 0:  # or else rounding has left it indefinite, and LAPACK has to pivot
             return solution
     return _by_diagonals(blocks, rhs)

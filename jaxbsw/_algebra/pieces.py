@@ -9,6 +9,7 @@ import ctypes
 import functools
 import os
 import sys
+import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, NamedTuple, TypeVar
@@ -24,6 +25,7 @@ T = TypeVar("T")
 
 # Smaller pieces spend their time in Python, and so do more threads.
 ROWS, _MOST_THREADS = 8192, 4
+_THREAD_NAME = "jaxbsw-pieces"
 
 
 class Piece(NamedTuple):
@@ -46,8 +48,8 @@ class Piece(NamedTuple):
 def pieces(data: Any, rows: int, reach: int, size: int | None = None, multiple: int = 1) -> list[Piece]:
     """For a function of `data`. Each begins at a `multiple`."""
     size, reach = (-(-count // multiple) * multiple for count in (max(size or ROWS, 2 * reach), reach))
-    # A piece with its margins is shorter than this, so it is not cut again.
-    if rows <= 2 * size or namespace(data) is not np:
+    # A thread that cut its piece again would wait for its own pool.
+    if rows <= 2 * size or namespace(data) is not np or threading.current_thread().name.startswith(_THREAD_NAME):
         return [Piece()]
     found = []
     for first in range(0, rows, size):
@@ -81,7 +83,7 @@ def in_order(function: Callable[[Piece], T], parts: list[Piece]) -> Iterator[T]:
 def _pool(process: int) -> tuple[ThreadPoolExecutor, int]:
     """One for each process, since a fork loses its threads. New threads would each take a heap of their own."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return ThreadPoolExecutor(min(cores, _MOST_THREADS), "jaxbsw"), min(cores, _MOST_THREADS)
+    return ThreadPoolExecutor(min(cores, _MOST_THREADS), _THREAD_NAME), min(cores, _MOST_THREADS)
 
 
 def joined(function: Callable[[Piece], T], parts: list[Piece]) -> T:
@@ -98,6 +100,6 @@ def joined(function: Callable[[Piece], T], parts: list[Piece]) -> T:
 
 
 def release_memory(rows: int) -> None:
-    """After work on so many rows. glibc keeps freed blocks of up to 32 MB, which can add up to as much as the result."""
+    """After work on so many rows. glibc keeps freed blocks of up to 32 MB, and they can outweigh the result."""
     if rows > 8 * ROWS and sys.platform == "linux":
         getattr(ctypes.CDLL(None), "malloc_trim", int)(0)

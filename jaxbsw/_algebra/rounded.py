@@ -9,7 +9,7 @@ import numpy as np
 class Rounded:
     """`np.asarray` gives back every bit of `exact`."""
 
-    def __init__(self, exact: np.ndarray, placed: jax.Array) -> None:
+    def __init__(self, exact: np.ndarray, placed: jax.Array | np.ndarray) -> None:
         self.placed, self.dtype = placed, exact.dtype
         rows = exact.reshape(-1, exact.shape[-1] if exact.shape[-1] > 3 else exact.size)
         self._rests = [] if placed.dtype == exact.dtype else list(map(_rest, rows))

@@ -5,6 +5,9 @@ convex quadratic in V. Half its gradient is ``cov(d, s) @ gram``, and half its H
 (k, r) and (k', r') by ``cov(d)[k, k'] * gram[r, r']``: a banded system.
 """
 
+import functools
+import operator
+
 from jaxtyping import Float
 
 from .._algebra.arrays import divide
@@ -35,7 +38,7 @@ def least_variance(level: Level, free: Float[Array, "free bandwidth pairs"], cov
     )
     parts = pieces((level, covariance), columns.rows, reach, _COLUMNS)
     move = solve_in_turn(lambda piece: _equations(*piece.of((level, free)), piece.of(covariance, 2)), parts, ahead)
-    return level.moved(sum(direction * amount for direction, amount in zip(free, move, strict=True)))
+    return level.moved(functools.reduce(operator.add, map(operator.mul, free, move)))
 
 
 def _equations(level: Level, free: Array, covariance: Band) -> tuple[Blocks, Unknowns]:

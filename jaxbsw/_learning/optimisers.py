@@ -22,8 +22,6 @@ Step = tuple[Point, Any, Flag]
 _MEMORY = 10
 _HALVINGS = 30
 _SUFFICIENT_DECREASE = 1e-4
-# The states in which optax counts the steps of a schedule.
-_SCHEDULES = (optax.ScaleByScheduleState, type(optax.schedules.WrappedSchedule(optax.constant_schedule(1)).init()))
 
 
 class Memory(NamedTuple):
@@ -114,11 +112,13 @@ class Optax:
     def for_new_coordinates(self, state: Any, problem: Problem, parameters: Parameters) -> Any:
         """Momenta, averages and copies of the parameters mean nothing there. Only schedules carry on."""
         new = self.start(problem, parameters)
+        # The second has no public name.
+        schedules = optax.ScaleByScheduleState, type(optax.schedules.WrappedSchedule(optax.constant_schedule(1)).init())
         kept = jax.tree.map(
-            lambda old, new: old if isinstance(old, _SCHEDULES) else new,
+            lambda old, new: old if isinstance(old, schedules) else new,
             _opened(state),
             _opened(new),
-            is_leaf=lambda node: isinstance(node, _SCHEDULES),
+            is_leaf=lambda node: isinstance(node, schedules),
         )
         return _Opaque(kept) if isinstance(state, _Opaque) else kept
 
