@@ -13,8 +13,8 @@ from ._learning.fit import Fit
 from ._learning.layer import Layer
 from ._learning.learn import learn
 from ._learning.parameters import parametrize
-from ._transforms.one_axis import iswt, swt, wavedec, waverec
-from ._transforms.separable import wavedecn, waverecn
+from ._transforms.one_axis import iswt, mra, swt, wavedec, waverec
+from ._transforms.separable import iswtn, swtn, wavedecn, waverecn
 from ._transforms.thresholding import threshold
 from ._variance.diagnostics import (
     coefficient_variances,
@@ -41,11 +41,13 @@ __all__ = [
     "design_for_samples",
     "design_from_refinement",
     "iswt",
+    "iswtn",
     "kernel",
     "learn",
     "lifting",
     "load",
     "matrices",
+    "mra",
     "orthogonal_projection",
     "parametrize",
     "plot",
@@ -53,6 +55,7 @@ __all__ = [
     "save",
     "splines",
     "swt",
+    "swtn",
     "threshold",
     "threshold_gain",
     "variance_propagation",

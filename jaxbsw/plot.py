@@ -14,13 +14,13 @@ from ._inputs.options import choice, integer
 from ._inputs.positions import as_positions
 from ._learning.fit import Fit
 from ._wavelet.matrices import coefficient_offsets, matrices
-from ._wavelet.wavelet import Wavelet, check_wavelet, knot_offsets
+from ._wavelet.wavelet import Wavelet, check_wavelet, knot_offsets, site_offsets
 from .splines import evaluate
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["basis", "coefficients", "fit", "history"]
+__all__ = ["basis", "coefficients", "components", "fit", "history"]
 
 _RESOLUTION = 2000
 
@@ -107,16 +107,47 @@ def basis(
     # Without padding, and mirrored if the knots decrease.
     sign, order, restore = np.sign(knots[-1] - knots[0]), w.transform.layout.order, to_host(w).origin.restore
     knots = np.unique(sign * knots)
-    functions = functions[: len(knots) + order - 2]
+    # A periodic wavelet is drawn up to the next turn of its first knot.
+    breaks = knots if w.period is None else np.append(knots, knots[0] + w.period)
+    functions = functions[: len(knots) + order - 2] if w.period is None else functions
     # The point just before each knot shows the jumps of order 1 as upright.
     x = np.unique(
-        np.concatenate([np.linspace(knots[0], knots[-1], _RESOLUTION), knots, np.nextafter(knots[1:], -np.inf)])
+        np.concatenate([np.linspace(breaks[0], breaks[-1], _RESOLUTION), breaks, np.nextafter(breaks[1:], -np.inf)])
     )
-    ax = _axes(ax)
-    ax.plot(restore(sign * x), np.asarray(evaluate(knots, functions.T.toarray(), x, order)).T, linewidth=1.1)
-    marks = np.append(knots[:: 2**level], knots[-1])
+    ax, curves = _axes(ax), evaluate(knots, functions.T.toarray(), x, order, period=w.period)
+    ax.plot(restore(sign * x), np.asarray(curves).T, linewidth=1.1)
+    marks = np.append(knots[:: 2**level], breaks[-1])
     ax.plot(restore(sign * marks), np.zeros_like(marks), "|", color="black", markersize=7)
     return ax
+
+
+def components(parts: Sequence[ArrayLike], w: Wavelet, ax: "Axes | None" = None) -> "Axes":
+    """The arrays of ``parts = mra(y, w)`` for one series over x, coarsest on top, each on a scale of its own.
+
+    The labels give each row's range. Spline coefficients are drawn as their spline.
+    """
+    check_wavelet(w, "plot.components", concrete=True)
+    if [np.shape(part) for part in parts] != [(w.size,)] * len(w.transform.sizes):
+        raise ValueError("parts must be the list that mra gives for one series. Pick one from a batch.")
+    x, curves = _curves(np.stack([as_reals(part, "parts") for part in parts]), w)
+    names = ["coarse", *(f"level {level}" for level in range(w.levels, 0, -1)), "residual"]
+    ax, lows, highs = _axes(ax), np.nanmin(curves, 1), np.nanmax(curves, 1)
+    shown = to_host(w).origin.restore(x)
+    for row, (curve, low, high) in enumerate(zip(curves, lows, highs, strict=True)):
+        ax.plot(shown, 0.9 * (curve - (low + high) / 2) / (high - low or 1) - row, linewidth=1)
+    labels = [f"{name}\n{low:.2g} to {high:.2g}" for name, low, high in zip(names, lows, highs, strict=False)]
+    ax.set_yticks(-np.arange(len(curves)), labels)
+    return ax
+
+
+def _curves(data: np.ndarray, w: Wavelet) -> tuple[np.ndarray, np.ndarray]:
+    """Offsets, and the rows of `data` as functions of them. Padding is left out."""
+    count = w.size if w.transform.live is None else int(np.sum(w.transform.live))
+    if w.transform.takes_samples:
+        return np.asarray(site_offsets(w))[:count], data[:, :count]
+    knots = np.unique(knot_offsets(w))
+    x = np.union1d(knots, np.linspace(knots[0], knots[-1] if w.period is None else knots[0] + w.period, _RESOLUTION))
+    return x, np.asarray(evaluate(knots, data[:, :count], x, w.transform.layout.order, period=w.period))
 
 
 def history(result: Fit, ax: "Axes | None" = None, *, label: str | None = None) -> "Axes":

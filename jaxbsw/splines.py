@@ -1,6 +1,6 @@
-"""Clamped B-splines on irregular knots.
+"""Clamped or periodic B-splines on irregular knots.
 
-On n knots, order p (degree p - 1) has ``n + p - 2`` coefficients. They are SciPy's ``c`` in
+Without a period, order p (degree p - 1) on n knots has ``n + p - 2`` coefficients. They are SciPy's ``c`` in
 ``BSpline(knot_vector(knots, p), c, p - 1)``. Everything here works under `jit`, `vmap` and `grad`, where bad
 knots give NaN.
 """
@@ -15,9 +15,11 @@ from ._algebra.arrays import poison
 from ._algebra.backend import Array, Scalar, compiled, host_or_traced, is_traced, namespace, to_device
 from ._inputs.numbers import as_coefficients
 from ._inputs.options import check_order, integer
+from ._inputs.periods import is_within, period_for
 from ._inputs.positions import Origin, as_grid, is_increasing
 from ._splines.basis import basis_values, local_moments, local_powers
-from ._splines.grid import coefficient_grid
+from ._splines.circle import Circle
+from ._splines.grid import coefficient_grid, margin
 
 __all__ = ["evaluate", "knot_vector", "moments", "power_coefficients"]
 
@@ -31,11 +33,16 @@ def knot_vector(knots: ArrayLike, order: int = 4) -> Any:
     )
 
 
-def evaluate(knots: ArrayLike, coeffs: ArrayLike, x: ArrayLike, order: int = 4, *, derivative: int = 0) -> jax.Array:
+def evaluate(
+    knots: ArrayLike, coeffs: ArrayLike, x: ArrayLike, order: int = 4, *, derivative: int = 0, period: Any = None
+) -> jax.Array:
     """The spline, or a derivative of it, at `x`: shape ``coeffs.shape[:-1] + x.shape``.
 
     Beyond the knots the end polynomials go on, as in SciPy. Rows of an identity matrix as `coeffs` give the
     B-splines themselves.
+
+    With a `period`, the knots lie within one and have as many coefficients. Coefficient i then belongs to the B-spline
+    that begins at knot ``i - order // 2``.
 
     Examples:
         >>> knots = np.array([0.0, 1.0, 2.5, 4.0])
@@ -45,9 +52,24 @@ def evaluate(knots: ArrayLike, coeffs: ArrayLike, x: ArrayLike, order: int = 4, 
     """
     order, derivative = check_order(order), integer(derivative, "derivative", 0)
     grid, last, origin = as_grid(knots, "knots", 2)
-    coeffs, points = as_coefficients(coeffs, "coeffs", len(grid) + order - 2), origin.locate(x, lenient=True)
-    found = _combine(coeffs, *_values(grid, last, points.ravel(), order=order, derivative=derivative))
+    period = period_for(period, grid, origin, "knots")
+    coeffs = as_coefficients(coeffs, "coeffs", len(grid) + order - 2 if period is None else len(grid))
+    points, options = origin.locate(x, lenient=True), {"order": order, "derivative": derivative}
+    if period is None:
+        found = _combine(coeffs, *_values(grid, last, points.ravel(), **options))
+    else:
+        found = _combine(coeffs, *_periodic_values(grid, period, points.ravel(), **options))
     return found.reshape(coeffs.shape[:-1] + points.shape)
+
+
+@host_or_traced("order", "derivative")
+def _periodic_values(knots: Array, period: Array, x: Array, order: int, derivative: int) -> tuple[Array, Array]:
+    xp, circle = namespace(knots, period, x), Circle(knots, period)
+    folded, unrolled = x - xp.floor((x - knots[0]) / period) * period, circle.unrolled(order)
+    interval = xp.maximum(xp.searchsorted(knots, folded, side="right") - 1, 0)
+    values = basis_values(unrolled, len(unrolled) - 1, interval + order, folded, order, derivative)
+    valid = is_increasing(knots, len(knots) - 1) & is_within(knots, period)
+    return poison(values + 0 * x, valid), interval - margin(order)
 
 
 @host_or_traced("order", "derivative")
@@ -61,7 +83,7 @@ def _values(knots: Array, last: Scalar, x: Array, order: int, derivative: int) -
 @compiled
 def _combine(coeffs: Array, values: Array, interval: Array) -> Any:
     values = values.astype(coeffs.real.dtype)
-    return sum(coeffs[..., interval + t] * value for t, value in enumerate(values))
+    return sum(coeffs[..., (interval + t) % coeffs.shape[-1]] * value for t, value in enumerate(values))
 
 
 def moments(knots: ArrayLike, order: int = 4, *, count: int = 1, center: Any = 0.0) -> jax.Array:

@@ -1,5 +1,7 @@
+import jax
 import numpy as np
 import pytest
+import pywt
 from oracles import analysis, uneven
 
 import jaxbsw
@@ -41,4 +43,54 @@ def test_mismatches_are_explained():
     with pytest.raises(ValueError, match="length 8 along axis 1"):
         jaxbsw.wavedecn(np.ones((9, 8)), [one, one])
     with pytest.raises(ValueError, match="should have"):
-        jaxbsw.waverecn([np.ones((5, 5)), {"dd": np.ones((4, 4))}], [one, one])
+        jaxbsw.waverecn([np.ones((5, 5)), {"dd": np.ones((4, 5))}], [one, one])
+    for coeffs in ([np.ones((5, 5)), {"xx": np.ones((4, 4))}], [np.ones((5, 5))], [np.ones((5, 5)), np.ones((4, 4))]):
+        with pytest.raises(ValueError, match="should have"):
+            jaxbsw.waverecn(coeffs, [one, one])
+    with pytest.raises(ValueError, match="at least one array"):
+        jaxbsw.waverecn([None, {}], [one, one])
+    with pytest.raises(ValueError, match="decimated=False"):
+        jaxbsw.swtn(np.ones((9, 9)), [one, one])
+
+
+def test_swtn_equals_products_of_matrices(x64, rng):
+    def wavelets(levels):
+        return [jaxbsw.design(uneven(n, n), order, levels=levels, decimated=False) for n, order in ((11, 4), (14, 1))]
+
+    image = rng.normal(size=(2, 13, 13))
+    coeffs = jaxbsw.swtn(image, wavelets(3))
+    for levels in (1, 2, 3):
+        rows, columns = (dict(zip("ad", analysis(w), strict=False)) for w in wavelets(levels))
+        for key, part in (coeffs[-levels] | ({"aa": coeffs[0]} if levels == 3 else {})).items():
+            np.testing.assert_allclose(part, rows[key[0]] @ image @ columns[key[1]].T, atol=1e-9)
+    np.testing.assert_allclose(jaxbsw.iswtn(coeffs, wavelets(3)), image, atol=1e-9)
+
+
+def test_a_smoothed_image_equals_that_of_pywavelets_away_from_the_edges(x64, rng):
+    image = rng.normal(size=(48, 48))
+    w = jaxbsw.design_for_samples(np.arange(48), 2, levels=2, update="moments", decimated=False)
+    ours, theirs = jaxbsw.swtn(image, [w, w]), pywt.swtn(image, "bior2.2", 2, trim_approx=True)
+    ours[1]["ad"], ours[2], theirs[1]["ad"] = None, None, 0 * image
+    theirs[2] = {key: 0 * image for key in theirs[2]}
+    inner = np.s_[16:-16, 16:-16]
+    np.testing.assert_allclose(jaxbsw.iswtn(ours, [w, w])[inner], pywt.iswtn(theirs, "bior2.2")[inner], atol=1e-10)
+
+
+def test_swtn_of_samples_has_gradients_and_runs_on_the_kernel(on_cpu, rng):
+    wavelets = [jaxbsw.design_for_samples(uneven(n), order, levels=1, decimated=False) for n, order in ((9, 4), (8, 2))]
+    volume = rng.normal(size=(8, 3, 9)).astype("float32")
+
+    def energy(volume):
+        return (jaxbsw.iswtn(jaxbsw.swtn(volume, wavelets, (2, 0)), wavelets, (2, 0)) ** 2).sum()
+
+    gradient = jax.jit(jax.grad(energy))
+    np.testing.assert_allclose(gradient(volume), 2 * volume, atol=1e-3)
+    assert ("jaxbsw_kernel" in gradient.lower(volume).as_text()) == jaxbsw.kernel.active()
+
+
+def test_none_and_missing_keys_stand_for_zeros(rng):
+    w = jaxbsw.design_for_samples(uneven(9), levels=2)
+    coarse, second, first, residual = coeffs = jaxbsw.wavedecn(rng.normal(size=(2, 9, 9)), [w, w])
+    parts = [[coarse, None, {"dd": first["dd"], "ad": None}, None], [None, second, first | {"dd": None}, None]]
+    found = [jaxbsw.waverecn(own, [w, w]) for own in (*parts, [None, {}, None, residual])]
+    np.testing.assert_allclose(sum(found), jaxbsw.waverecn(coeffs, [w, w]), atol=1e-4)

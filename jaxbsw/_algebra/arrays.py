@@ -37,6 +37,14 @@ def window(array: Array, start: int, size: int, axis: int = -1) -> Array:
     return out
 
 
+def around(array: Array, start: int, size: int) -> Array:
+    """`window` on a circle: the last axis repeats for ever."""
+    xp, length = namespace(array), array.shape[-1]
+    head = window(array, start % length, min(size, length - start % length))
+    turns, rest = divmod(size - head.shape[-1], length)
+    return xp.concatenate([head, xp.tile(array, turns), window(array, 0, rest)], axis=-1) if turns or rest else head
+
+
 def skewed(array: Shaped[Array, "*batch taps columns"], size: int) -> Shaped[Array, "*batch taps size"]:
     """Row t from its entry t on."""
     *batch, taps, columns = array.shape

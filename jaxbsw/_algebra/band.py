@@ -4,7 +4,7 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Float, Inexact, Int, Shaped
 
-from .arrays import deinterleave, every_other, interleave, skewed, window
+from .arrays import around, deinterleave, every_other, interleave, skewed, window
 from .backend import Array, namespace, pytree, static
 from .products import LEFT, RIGHT, WHOLE, Product, product, transposed
 
@@ -15,11 +15,15 @@ class Band:
 
     A filter from one level to the next has stride 2, and everything else stride 1. Vectors count as zero beyond
     their ends, so the number of columns is not stored. Leading axes broadcast. A band with no taps is zero.
+
+    A band with a `period` lies on a circle of so many columns. Taps that wrap onto one column add up, so products are
+    those of the band repeated for ever. cyclic.py has what else such bands need.
     """
 
     values: Float[Array, "*batch taps rows"]
     start: int = static(default=0)
     stride: int = static(default=1)
+    period: int = static(default=0)
 
     @staticmethod
     def diagonal_of(entries: Float[Array, "*batch rows"]) -> "Band":
@@ -65,18 +69,40 @@ class Band:
         return self.start + self.taps
 
     @property
+    def extent(self) -> int:
+        """A bound on how far out its diagonals lie."""
+        return max(-self.start, self.stop)
+
+    @property
     def diagonal(self) -> Float[Array, "*batch rows"]:
         return self.values[..., -self.start, :]
 
     def holding(self, values: Array) -> "Band":
         """The same diagonals with other values."""
-        return Band(values, self.start, self.stride)
+        return Band(values, self.start, self.stride, self.period)
+
+    def wrapped(self, period: int | None = None) -> "Band":
+        """On a circle: by default that which its rows go round once. A `period` of 0 takes it off."""
+        return Band(self.values, self.start, self.stride, self.stride * self.rows if period is None else period)
+
+    def _new(self, values: Array, start: int, stride: int = 1) -> "Band":
+        return Band(values, start, stride, stride * values.shape[-1] if self.period else 0)
+
+    def _columns(self, vector: Array, size: int) -> Array:
+        """So many entries, from the one that the first stored value multiplies."""
+        return (
+            around(window(vector, 0, self.period), self.start, size)
+            if self.period
+            else window(vector, self.start, size)
+        )
 
     def keep(self, start: int, stop: int) -> "Band":
         """Exactly the diagonals ``start .. stop - 1``, cropped or filled with zeros."""
         if start == self.start and stop == self.stop:
             return self
-        return Band(window(self.values, start - self.start, max(stop - start, 0), axis=-2), start, self.stride)
+        return Band(
+            window(self.values, start - self.start, max(stop - start, 0), axis=-2), start, self.stride, self.period
+        )
 
     def within(self, start: int, stop: int) -> "Band":
         """Without the diagonals outside ``start .. stop - 1``."""
@@ -84,14 +110,14 @@ class Band:
 
     def part(self, row: int, rows: int, column: int = 0) -> "Band":
         """The matrix ``[row : row + rows, column:]``. Negative numbers add empty rows or columns in front."""
-        return Band(window(self.values, row, rows), self.start + self.stride * row - column, self.stride)
+        return Band(window(self.values, row, rows), self.start + self.stride * row - column, self.stride, self.period)
 
     def phases(self) -> list["Band"]:
         """Bands of stride 1 for the even and for the odd columns. A band of stride 1 is its own only phase."""
         if self.stride == 1:
             return [self]
         firsts = (((parity - self.start) % 2, (self.start + 1 - parity) // 2) for parity in (0, 1))
-        return [Band(every_other(self.values, tap), start) for tap, start in firsts]
+        return [self._new(every_other(self.values, tap), start) for tap, start in firsts]
 
     def scale_rows(self, factors: Shaped[Array, "... rows"]) -> "Band":
         return self.holding(self.values * factors.reshape(*factors.shape[:-1], 1, self.rows))
@@ -99,7 +125,7 @@ class Band:
     def neighbours(self, vector: Shaped[Array, "*batch columns"]) -> Shaped[Array, "*batch taps rows"]:
         """The entry of `vector` that each stored value multiplies."""
         size = self.stride * self.rows
-        padded = window(vector, self.start, size + self.taps)[..., None, :]
+        padded = self._columns(vector, size + self.taps)[..., None, :]
         copies = namespace(vector).broadcast_to(padded, (*vector.shape[:-1], self.taps, size + self.taps))
         return skewed(copies, size) if self.stride == 1 else deinterleave(skewed(copies, size))[0]
 
@@ -107,7 +133,7 @@ class Band:
         """The product with vectors that lie along the last axis."""
         if not self.taps:
             return 0 * window(vector, 0, self.rows)
-        padded = window(vector, self.start, self.stride * self.rows + self.taps - 1)
+        padded = self._columns(vector, self.stride * self.rows + self.taps - 1)
         phases = [padded] if self.stride == 1 else deinterleave(padded)
         places = (divmod(t, self.stride) for t in range(self.taps))
         terms = (self.values[..., t, :] * window(phases[p], shift, self.rows) for t, (shift, p) in enumerate(places))
@@ -115,7 +141,11 @@ class Band:
 
     def transpose(self, rows: int | None = None) -> "Band":
         """The transpose of a band of stride 1. It has `rows` rows: by default as many as this matrix."""
-        return Band(transposed(self.values, self.start, self.rows if rows is None else rows), 1 - self.stop)
+        rows = self.rows if rows is None else rows
+        if not self.period:
+            return Band(transposed(self.values, self.start, rows), 1 - self.stop)
+        repeated = around(self.values, 1 - self.stop, rows + self.taps)
+        return self._new(transposed(repeated, 1 - self.taps, rows), 1 - self.stop)
 
     def spread(self, vector: Inexact[Array, "... rows"]) -> Inexact[Array, "... columns"]:
         """The product of the transpose of a band of stride 2 with `vector`, in twice its length."""
@@ -132,7 +162,8 @@ class Band:
         if not (self.taps and other.taps):
             return self if self.taps else other
         start, stop = min(self.start, other.start), max(self.stop, other.stop)
-        return Band(self.keep(start, stop).values + other.keep(start, stop).values, start, self.stride)
+        values = self.keep(start, stop).values + other.keep(start, stop).values
+        return Band(values, start, self.stride, self.period or other.period)
 
     def __neg__(self) -> "Band":
         return self.holding(-self.values)
@@ -143,13 +174,19 @@ class Band:
     def times(self, other: "Band", start: int, stop: int) -> "Band":
         """The diagonals ``start .. stop - 1`` of the product. At most one of the two has stride 2."""
         how = Product(WHOLE, self.stride, other.stride, self.start, other.stride * self.start + other.start - start)
-        values = product(how, self.values, other.values, max(stop - start, 0), self.rows)
-        return Band(values, start, self.stride * other.stride)
+        right = other.values
+        if self.period:
+            how, right = how._replace(start=0), around(right, self.start, self.period + self.taps)
+        values = product(how, self.values, right, max(stop - start, 0), self.rows)
+        return self._new(values, start, self.stride * other.stride)
 
     def dot(self, other: "Band", start: int, stop: int) -> "Band":
         """The diagonals ``start .. stop - 1`` of ``self @ other.T``, for two bands of one stride."""
         how = Product(LEFT, 1, self.stride, start, self.stride * start + other.start - self.start)
-        return Band(product(how, other.values, self.values, stop - start, self.rows), start)
+        right = other.values
+        if self.period:
+            how, right = how._replace(start=0), around(right, start, self.rows + stop - start)
+        return self._new(product(how, right, self.values, stop - start, self.rows), start)
 
     def cross(self, other: "Band", start: int | None = None, stop: int | None = None) -> "Band":
         """``self.T @ other``, or those of its diagonals, in `stride` times the rows. `other` has no lesser stride."""
@@ -157,12 +194,17 @@ class Band:
         start = other.start - stride * (self.stop - 1) if start is None else start
         stop = other.stop - stride * self.start if stop is None else stop
         how = Product(RIGHT, self.stride, stride, self.start, stride * self.start + start - other.start)
-        return Band(product(how, self.values, other.values, stop - start, self.stride * self.rows), start, stride)
+        factors = [self.values, other.values]
+        if self.period:
+            how = how._replace(start=self.start - self.stride * self.extent)
+            factors = [around(values, -self.extent, self.rows + 2 * self.extent) for values in factors]
+        return self._new(product(how, factors[0], factors[1], stop - start, self.stride * self.rows), start, stride)
 
     def to_sparse(self, columns: int) -> scipy.sparse.csr_array:
         values = np.asarray(self.values)
         tap, row = np.nonzero(values)
         column = self.stride * row + self.start + tap
+        column = column % self.period if self.period else column
         inside = (column >= 0) & (column < columns)
         entries = values[tap, row][inside], (row[inside], column[inside])
         return scipy.sparse.csr_array(entries, shape=(self.rows, columns))

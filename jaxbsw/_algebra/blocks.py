@@ -8,6 +8,7 @@ from jaxtyping import Float
 from .arrays import skewed, window
 from .backend import Array, namespace
 from .band import Band
+from .cyclic import from_both_ends, opened
 from .pieces import Piece, in_order
 from .routines import Call, Routine
 from .solve import solve_positive
@@ -24,6 +25,12 @@ def solve_blocks(blocks: Blocks, rhs: Unknowns) -> Unknowns:
         if least > 0:  # or else rounding has left it indefinite, and LAPACK has to pivot
             return solution
     return _by_diagonals(blocks, rhs)
+
+
+def solve_around(blocks: Band, rhs: Unknowns) -> Unknowns:
+    """On a circle. The band has the axes a and b in front, and the shifts to both sides as its taps."""
+    order = from_both_ends(blocks.period)
+    return solve_blocks(opened(blocks), rhs[:, order])[:, np.argsort(order)]
 
 
 def _by_diagonals(blocks: Blocks, rhs: Unknowns) -> Unknowns:

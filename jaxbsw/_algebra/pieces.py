@@ -1,7 +1,7 @@
 """Work through long NumPy arrays in pieces, on a few threads, so that temporaries are small and stay in the cache.
 
 It suits a function whose result in a row depends only on the rows within some `reach`. Each piece gets that many more
-on both sides, and what comes of those is dropped. JAX arrays, and short ones, are a single piece.
+on both sides, and what comes of those is dropped. JAX arrays, short ones and bands on a circle are one piece.
 """
 
 import collections
@@ -20,6 +20,7 @@ import numpy as np
 from .._native.library import enabled
 from . import progress
 from .backend import namespace
+from .band import Band
 
 T = TypeVar("T")
 
@@ -50,6 +51,8 @@ def pieces(data: Any, rows: int, reach: int, size: int | None = None, multiple: 
     size, reach = (-(-count // multiple) * multiple for count in (max(size or ROWS, 2 * reach), reach))
     # A thread that cut its piece again would wait for its own pool.
     if rows <= 2 * size or namespace(data) is not np or threading.current_thread().name.startswith(_THREAD_NAME):
+        return [Piece()]
+    if any(getattr(node, "period", 0) for node in jax.tree.leaves(data, lambda node: isinstance(node, Band))):
         return [Piece()]
     found = []
     for first in range(0, rows, size):

@@ -8,6 +8,7 @@ from jaxtyping import Bool, Inexact
 
 from .backend import Array, namespace
 from .band import Band
+from .cyclic import from_both_ends, opened
 from .elimination import Solved, by_halving, by_rows
 from .platforms import by_platform
 from .routines import Call, Routine
@@ -57,8 +58,20 @@ def solve_positive(upper: Band, rhs: Inexact[Array, "*batch rows"]) -> Inexact[A
     return solve(Band(whole, -above.taps), rhs, symmetric=True)
 
 
+def solve_symmetric(matrix: Band, rhs: Inexact[Array, "*batch rows"]) -> Inexact[Array, "*batch rows"]:
+    """`solve_positive` for a whole band, which may lie on a circle."""
+    if not matrix.period:
+        return solve_positive(matrix.keep(0, matrix.stop), rhs)
+    order = from_both_ends(matrix.period)
+    return solve_positive(Band(opened(matrix)), rhs[..., order])[..., np.argsort(order)]
+
+
 def is_positive(matrix: Band) -> Bool[Array, ""]:
-    """Whether a symmetric band of JAX arrays is positive definite."""
+    """Whether a symmetric band is positive definite."""
+    upper = Band(opened(matrix)) if matrix.period else matrix.keep(0, matrix.stop)
+    if namespace(matrix) is np:
+        return np.asarray(not scipy.linalg.lapack.dpbtrf(upper.values, lower=1)[1])
+    matrix = upper + upper.keep(1, upper.stop).transpose() if matrix.period else matrix
     return _eliminate(lax.stop_gradient(matrix), jnp.zeros((matrix.rows, 1), matrix.values.dtype))[1] > 0
 
 

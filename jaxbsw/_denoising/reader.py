@@ -8,11 +8,10 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from .._algebra.backend import Array, is_traced, namespace, pytree, static
-from .._inputs.containers import unwrap
 from .._inputs.labels import Labelled, axis_of, check_against, labels_of, remember_labels
-from .._inputs.numbers import as_reals, holds_tracers, in_unit, unit_of
+from .._inputs.numbers import as_reals, in_unit, unit_of
+from .._inputs.periods import read_period
 from .._inputs.positions import Origin, as_positions
-from .._inputs.times import as_times
 from .._inputs.units import convert
 from .._noise.sites import phases
 
@@ -147,26 +146,6 @@ def read_values(y: Any, axis: Any, sigma: Any, offsets: Float[Array, "..."], fra
     single = str(getattr(y, "dtype", None)) in ("float32", ">f4")
     labelled = Labelled(labels_of(y), getattr(y, "dims", ()), batch.axis, shared)
     return Values(batch.moved(values, "y"), levels, deviation, batch, unit, single, labelled)
-
-
-def read_period(period: Any, origin: Origin) -> Float[Array, ""] | None:
-    """In the unit of x, which for times is seconds."""
-    if period is None or holds_tracers(period):
-        return None if period is None else as_reals(period, "period")
-    contents, timed = unwrap(period, "period"), origin.kind != "numbers"
-    times = as_times(contents, "period")
-    if times and times[1] == "durations" and (timed or origin.unit is not None):
-        second = 1 if timed else convert(np.ones(()), origin.unit, "s", "x")
-        length = np.asarray(times[0] / np.timedelta64(1, "s") / second)
-    elif times or (timed and contents.unit is None):
-        raise ValueError(
-            "period must be a duration, such as np.timedelta64(24, 'h'), if x holds times, and else a number."
-        )
-    else:
-        length = np.asarray(in_unit(period, "period", "s" if timed else origin.unit, difference=True))
-    if length.shape or not 0 < length < np.inf:
-        raise ValueError(f"period must be one positive, finite length, not {period!r}.")
-    return length
 
 
 def _from_weights(weights: Any) -> tuple[Float[Array, "..."], Any, Any]:

@@ -9,9 +9,11 @@ from jaxtyping import Float
 from .._algebra.arrays import divide, root, skewed, window
 from .._algebra.backend import Array, namespace
 from .._algebra.band import Band
+from .._algebra.cyclic import entries
 from .._algebra.pieces import Piece, joined, pieces
 from .._algebra.symmetric import Matrices, square_roots
 from .._lifting.level import Level
+from .._variance.propagation import coarsened, forms, squared_gain
 
 # The size for traced knots and padded grids, whose structure must not depend on the knots.
 FIXED_BLOCK = 8
@@ -25,6 +27,8 @@ def balanced(level: Level, covariance: Band, gram: Band, size: int, first: int) 
 
     `covariance` and `gram` are those of the fine coefficients.
     """
+    if level.cycle:
+        return _around(level, covariance, gram, size)
     duals, wavelets, live = level.dual_wavelet, level.wavelet, level.live_details
     # Nearer than this to a cut, a detail would see only part of the fine coefficients.
     blind = max(duals.taps + covariance.taps, wavelets.taps + gram.taps)
@@ -55,7 +59,7 @@ def _mixes(
     alive = window(live, begin, (count + 1) * size)
     noise, overlap = (
         _double_blocks(
-            rows.dot(rows @ (fine + Band.diagonal_of(_FLOOR * fine.diagonal)), 1 - 2 * size, 2 * size),
+            rows.dot(rows @ _floored(fine), 1 - 2 * size, 2 * size),
             begin,
             count,
             size,
@@ -72,6 +76,43 @@ def _mixes(
         bands = tuple(_band(rows, begin, half, len(live)) for rows in (mix @ lift, unmix @ drop))
     masked = [band.holding(band.values * live * band.neighbours(live)) for band in bands]
     return masked[0], masked[1], window(products.ravel(), -begin - half, len(live)) * live
+
+
+def _around(level: Level, covariance: Band, gram: Band, size: int) -> tuple[Level, Float[Array, ""]]:
+    """On a circle, the blocks are as alike as their number allows, and those of the second sweep join their middles."""
+    xp, live, pairs = namespace(level, covariance), level.live_details, level.columns.rows
+    count = -(-pairs // size)
+    edges = np.arange(2 * count + 2) * pairs // (2 * count)
+    filters, inner, sweeps = [level.dual_wavelet, level.wavelet], [_floored(covariance), _floored(gram)], []
+    for bounds in (edges[::2], edges[1::2]):
+        place = np.arange(size)
+        members, inside = (bounds[:-1, None] + place) % pairs, place < np.diff(bounds)[:, None]
+        alive = xp.asarray(live)[members] * inside
+        dense = [_blocks_at(coarsened(*both), members, alive) for both in zip(filters, inner, strict=True)]
+        with jax.default_matmul_precision("highest"):
+            mixes = _optimum(dense[0], dense[1], alive)
+        sweeps.append([_block_diagonal(mix * alive[:, None] * alive[..., None], members, inside) for mix in mixes])
+        filters = [mix @ rows for mix, rows in zip(sweeps[-1], filters, strict=True)]
+    gain = squared_gain(level, forms(filters[0], inner[0]), forms(filters[1], inner[1]))
+    mix, unmix = (second @ first for first, second in zip(*sweeps, strict=True))
+    return dataclasses.replace(level, balance=(mix, unmix)), xp.asarray(gain)
+
+
+def _blocks_at(matrix: Band, members: np.ndarray, alive: Array) -> Matrices:
+    size = members.shape[1]
+    taps = np.arange(size) - np.arange(size)[:, None] + size - 1
+    values = entries(matrix, size).keep(1 - size, size).values[taps, members[..., None]]
+    return values * alive[:, None] * alive[..., None]
+
+
+def _block_diagonal(blocks: Matrices, members: np.ndarray, inside: np.ndarray) -> Band:
+    size, (block, row) = members.shape[1], (index[np.argsort(members[inside])] for index in np.nonzero(inside))
+    column = row + np.arange(1 - size, size)[:, None]
+    return Band(blocks[block, row, column % size] * ((column >= 0) & (column < size)), 1 - size).wrapped()
+
+
+def _floored(fine: Band) -> Band:
+    return fine + Band.diagonal_of(_FLOOR * fine.diagonal)
 
 
 def _double_blocks(band: Band, begin: int, count: int, size: int) -> Float[Array, "blocks twice twice"]:

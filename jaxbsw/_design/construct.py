@@ -1,16 +1,18 @@
 """Put a wavelet together from checked input. This runs on NumPy arrays and on tracers alike."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from .._algebra import digits, progress
-from .._algebra.arrays import poison, window
+from .._algebra.arrays import around, poison, window
 from .._algebra.backend import Array, Scalar, namespace
 from .._algebra.band import Band
 from .._inputs.positions import Origin
-from .._splines.grid import coefficient_grid
+from .._splines.circle import Circle
+from .._splines.grid import Grid, coefficient_grid, margin
 from .._variance.propagation import finest_covariance, finest_gram
 from .._wavelet.layout import Layout
 from .._wavelet.stencil import stencils
@@ -19,7 +21,18 @@ from .._wavelet.wavelet import Wavelet, spline_order
 from .levels import Carried, Watch, design_levels
 from .moments import finest_moments
 from .options import Options
+from .periodic import periodic_levels
 from .prefilter import knots_for, sampling
+
+
+class _Finest(NamedTuple):
+    """The finest B-splines. The two bands are `None` unless samples need them."""
+
+    knots: Float[Array, " knots"]
+    grid: Grid
+    prefilter: Band | None
+    collocation: Band | None
+    moments: Float[Array, "moments coefficients"]
 
 
 def construct(
@@ -28,6 +41,7 @@ def construct(
     covariance: Band,
     options: Options,
     given: Sequence[list[Band]] = (),
+    period: Scalar | None = None,
     valid: Scalar | None = None,
     watch: Watch | None = None,
 ) -> Wavelet:
@@ -35,26 +49,20 @@ def construct(
 
     Unless traced input is `valid`, all results are NaN.
     """
-    xp = namespace(grid, last, covariance)
+    xp, order = namespace(grid, last, covariance, period), spline_order(options.family, options.order)
     grid = xp.asarray(grid)[xp.minimum(np.arange(len(grid)), last)]
-    order, sites, prefilter, collocation = spline_order(options.family, options.order), None, None, None
-    if options.prefilter is None:
-        finest = coefficient_grid(grid, last, order)
-        live = xp.asarray(finest.live(), grid.dtype)
-    else:
-        interpolate = options.prefilter == "interpolate"
-        sites, live = grid, xp.asarray(np.arange(len(grid)) <= last, grid.dtype)
-        finest = coefficient_grid(*knots_for(sites, last, order, interpolate), order)
-        if order > 2:  # lower B-splines interpolate, so the samples are their coefficients
-            with progress.part(0.2):
-                prefilter, collocation = sampling(sites, last, finest, interpolate, options.width, not options.padded)
+    live = xp.asarray(np.arange(covariance.rows) - (covariance.rows - len(grid)) <= last, grid.dtype)
     covariance = covariance.holding(xp.where(covariance.neighbours(live) * live > 0, covariance.values, 0))
+    with progress.part(0.2 if options.prefilter else 0.01):
+        if period is None:
+            knots, finest, prefilter, collocation, moments = _finest(grid, last, covariance, options)
+        else:
+            knots, finest, prefilter, collocation, moments = _finest_around(Circle(grid, period), covariance, options)
 
-    layout = Layout(len(finest.knots), order, options.levels, options.decimated)
+    layout = Layout(len(knots), order, options.levels, options.decimated, period is not None)
     frame = layout.frame
 
-    def finest_level() -> Carried:
-        moments = finest_moments(finest, sites, collocation, covariance, options.moments, options.measure)
+    def carried() -> Carried:
         with progress.part(0.04):
             noise = finest_covariance(covariance, prefilter, frame) if options.follows_noise else None
         return (
@@ -64,14 +72,46 @@ def construct(
         )
 
     with progress.part(1):
-        levels = design_levels(finest, finest_level(), options, given, valid, watch)
+        if period is None:
+            levels = design_levels(finest, carried(), options, given, valid, watch)
+        else:
+            levels = periodic_levels(Circle(knots, period), finest.unit, carried(), options, valid, watch)
     if valid is not None:
         prefilter, collocation, covariance, live = poison((prefilter, collocation, covariance, live), valid)
 
     weights = stencils(levels, layout, options.family, options.padded, [False] * options.levels)
-    mask = live if options.padded else None
-    transform = Transform(weights, prefilter, collocation, mask, layout, covariance.rows, sites is not None)
-    positions = digits.split(finest.knots), None if sites is None else digits.split(sites)
-    return Wavelet(
-        Origin.at(0), *positions, covariance, levels, transform, options.order, options.family, options.balance
+    mask, samples = live if options.padded else None, options.prefilter is not None
+    transform = Transform(weights, prefilter, collocation, mask, layout, covariance.rows, samples)
+    positions = digits.split(knots), digits.split(grid) if samples else None
+    length = None if period is None else digits.split(xp.asarray(period))
+    names = options.order, options.family, options.balance
+    return Wavelet(Origin.at(0), *positions, covariance, levels, transform, length, *names)
+
+
+def _finest(grid: Array, last: Scalar, covariance: Band, options: Options) -> _Finest:
+    order, interpolate = spline_order(options.family, options.order), options.prefilter == "interpolate"
+    sites, prefilter, collocation = grid if options.prefilter else None, None, None
+    finest = coefficient_grid(*((grid, last) if sites is None else knots_for(sites, last, order, interpolate)), order)
+    if sites is not None and order > 2:  # lower B-splines interpolate, so the samples are their coefficients
+        prefilter, collocation = sampling(sites, last, finest, interpolate, options.width, not options.padded)
+    moments = finest_moments(finest, sites, collocation, covariance, options.moments, options.measure)
+    return _Finest(finest.knots, finest, prefilter, collocation, moments)
+
+
+def _finest_around(circle: Circle, covariance: Band, options: Options) -> _Finest:
+    """One period, cut from so many that their ends do not reach it. `grid` is that of them all."""
+    order, count = spline_order(options.family, options.order), len(circle.knots)
+    interpolate = options.prefilter == "interpolate"
+    beyond = (options.width or 0) + order * (30 if interpolate else 5)
+    variances = Band.diagonal_of(around(covariance.diagonal, -beyond, count + 2 * beyond))
+    _, grid, prefilter, collocation, moments = _finest(
+        circle.unrolled(beyond), count + 2 * beyond - 1, variances, options
+    )
+    first = beyond if interpolate else beyond + margin(order)  # among the coefficients
+    return _Finest(
+        circle.centred(order).knots if options.prefilter else circle.knots,
+        grid,
+        prefilter and prefilter.part(first, count, beyond).wrapped(),
+        collocation and collocation.part(beyond, count, first).wrapped(),
+        window(moments, first, count),
     )

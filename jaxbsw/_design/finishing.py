@@ -8,7 +8,6 @@ from .._algebra.backend import namespace
 from .._algebra.band import Band
 from .._algebra.loops import sweep
 from .._lifting.level import Level
-from .._splines.grid import margin
 from .._variance.propagation import coarsened, filter_taps, gram_of, noise_of, widened, widened_gram
 from .._wavelet.wavelet import Wavelet, with_levels
 from .balance import balanced
@@ -21,22 +20,22 @@ _ACCURATE, _STEEP = 5e-5, 30.0
 
 def rebalance(w: Wavelet, size: int | None) -> Wavelet:
     """Balance afresh, in blocks of `size` or, for a NumPy wavelet, of the smallest size that does the job."""
-    first, bare = (
-        margin(w.transform.layout.order),
-        tuple(dataclasses.replace(level, balance=None) for level in w.per_level),
-    )
+    first = w.transform.layout.first_detail
+    bare = tuple(dataclasses.replace(level, balance=None) for level in w.per_level)
     noise, gram = noise_of(w), gram_of(w)
     if namespace(w) is not np:
         assert size is not None
 
         def step(fine: tuple[Band, Band], level: Level) -> tuple[tuple[Band, Band], Level]:
-            coarse = coarsened(level.dual_refinement, fine[0]), level.gram.keep(fine[1].start, fine[1].stop)
-            return coarse, balanced(level, *fine, size, first)[0]
+            noise, gram = map(level.reading, fine)
+            coarse = coarsened(level.dual_refinement, noise), level.gram.keep(fine[1].start, fine[1].stop)
+            return coarse, balanced(level, noise, gram, size, first)[0]
 
         start = widened(noise, filter_taps(lambda level: level.dual_refinement, bare)), widened_gram(w)
         return with_levels(w, sweep(step, start, bare)[1])
     fine = []
     for level in bare:
+        noise, gram = level.reading(noise), level.reading(gram)
         fine.append((level, noise, gram))
         noise, gram = coarsened(level.dual_refinement, noise), level.gram
     # The coarse levels are short, so trying them first finds a size too small at little cost.

@@ -59,17 +59,8 @@ def design_levels(
             return draft(finest, pairs, spacing, piece, piece.of((moments, gram), 2), options, piece.of(bands))
 
         with progress.part(0.25):
-            level, free, moments = joined(local, pieces((finest, carried), pairs, draft_reach(options, gram, bands)))
-        if noise and options.optimised:
-            with progress.part(0.3 if options.balance else 0.65):
-                level = least_variance(level, free, noise)
-        if noise and options.balance:
-            with progress.part(0.4):
-                level, _ = balanced(level, noise, gram, options.balance, margin(finest.order))
-        coarse = noise and coarsened(level.dual_refinement, noise)
-        if watch and noise and coarse:
-            watch(level, gram, noise, coarse)
-        return (moments, level.gram, coarse), level if valid is None else poison(level, valid)
+            found = joined(local, pieces((finest, carried), pairs, draft_reach(options, gram, bands)))
+        return completed(found, gram, noise, options, valid, watch)
 
     def step(carried: Carried, spacing: Scalar, pairs: Array) -> tuple[Carried, Level]:
         release_memory(len(pairs))
@@ -85,6 +76,25 @@ def design_levels(
     return sweep(step, widened_all(carried, options), tuple(spacings), tuple(rows))[1]
 
 
+def completed(
+    found: Draft, gram: Band, noise: Band | None, options: Options, valid: Scalar | None, watch: Watch | None
+) -> tuple[Carried, Level]:
+    """With its solve and its balance. `gram` and `noise` are those of its fine coefficients, as it reads them."""
+    level = found.level
+    if noise and options.optimised:
+        with progress.part(0.3 if options.balance else 0.65):
+            level = least_variance(level, found.free, noise)
+    if noise and options.balance:
+        with progress.part(0.4):
+            level, _ = balanced(
+                level, noise, gram, options.balance, margin(spline_order(options.family, options.order))
+            )
+    coarse = noise and coarsened(level.dual_refinement, noise)
+    if watch and noise and coarse:
+        watch(level, gram, noise, coarse)
+    return (found.moments, level.gram, coarse), level if valid is None else poison(level, valid)
+
+
 def draft(
     finest: Grid,
     pairs: int,
@@ -94,22 +104,25 @@ def draft(
     options: Options,
     given: list[Band] | None = None,
 ) -> Draft:
-    """For one piece of a level of so many `pairs`. `fine` has that piece's moments and Gram matrix.
+    """For one piece of a level of so many `pairs`. `fine` has that piece's moments and Gram matrix."""
+    first, phases_of = (margin(finest.order), None) if options.decimated else (0, options.levels)
+    grid = level_grid(finest, pairs, spacing, knots_read(options, given), phases_of, piece.rows)
+    bands = given or [band.part(0, band.rows, first) for band in bare_filters(grid, options)]
+    return from_filters(bands, first, grid, grid.live_details(), fine, options)
 
-    A Gram matrix without taps is not carried on.
-    """
-    (moments, gram), xp = fine, namespace(finest, fine)
-    start, first = -((options.bandwidth - 1) // 2), margin(finest.order) * options.decimated
-    phases_of = None if options.decimated else options.levels
-    grid = level_grid(finest, pairs, spacing, _knots_read(options, given), phases_of, piece.rows)
-    bands = given or [band.part(0, band.rows, first) for band in _filters(grid, options)]
-    coarse, details = (xp.asarray(mask, moments.dtype) for mask in (grid.live(stride=2), grid.live_details()))
+
+def from_filters(
+    bands: list[Band], first_slot: int, grid: Grid, live_details: Array, fine: tuple[Array, Band], options: Options
+) -> Draft:
+    """Add the least update that has the moments. A Gram matrix without taps is not carried on."""
+    (moments, gram), xp, start = fine, namespace(grid, fine), -((options.bandwidth - 1) // 2)
+    coarse, details = (xp.asarray(mask, moments.dtype) for mask in (grid.live(stride=2), live_details))
     support = Band(grid.live(2 * np.arange(start, start + options.bandwidth)[:, None], stride=2) * details, start)
-    moments, rows, values = constraints(moments, grid, bands, support, first)
+    support = support.wrapped(bands[0].period // 2)
+    moments, rows, values = constraints(moments, grid, bands, support, first_slot)
 
-    frame, targets = orthonormalise(
-        rows, values, support.values > 0, options.bandwidth if options.optimised else len(rows)
-    )
+    count = options.bandwidth if options.optimised else len(rows)
+    frame, targets = orthonormalise(rows, values, support.values > 0, count)
     normals, free = frame[: len(rows)], frame[len(rows) :]
     least = added(normals * targets[:, None]) * (options.update != "none")
     held = (normals.copy(), targets) if options.moments else None
@@ -121,12 +134,12 @@ def draft(
 
 def draft_reach(options: Options, gram: Band, given: list[Band] | None = None) -> int:
     """A bound on the pairs to either side that a row of a `draft` depends on."""
-    return 3 * _knots_read(options, given) + gram.taps
+    return 3 * knots_read(options, given) + gram.taps
 
 
-def _knots_read(options: Options, given: list[Band] | None) -> int:
+def knots_read(options: Options, given: list[Band] | None = None) -> int:
     order = spline_order(options.family, options.order)
-    widest = max((max(-band.start, band.stop) + margin(order) for band in given or ()), default=0)
+    widest = max((band.extent + margin(order) for band in given or ()), default=0)
     return max(knots_needed(options.family, options.order), options.bandwidth + 1, widest, order + 1)
 
 
@@ -147,12 +160,12 @@ def _refinement_taps(options: Options) -> tuple[int, int]:
     """Those of the refinement and of its dual, which a tiny design shows."""
     order = spline_order(options.family, options.order)
     tiny = level_grid(coefficient_grid(np.arange(3.0), 2, order), 1, 1, knots_needed(options.family, options.order))
-    refinement, _, coarse, details = _filters(tiny, options)
+    refinement, _, coarse, details = bare_filters(tiny, options)
     update = Band(np.zeros((options.bandwidth, 1)), -((options.bandwidth - 1) // 2)).transpose()
     return refinement.taps, (coarse + update @ details).taps
 
 
-def _filters(grid: Grid, options: Options) -> list[Band]:
+def bare_filters(grid: Grid, options: Options) -> list[Band]:
     # A decimated level needs the step for an odd end at even orders only.
     ends = not options.decimated, not options.decimated or grid.order % 2 == 0
     if options.family == "interpolating":

@@ -4,10 +4,10 @@ import dataclasses
 from typing import Any
 
 import numpy as np
-import scipy.linalg
 
 from .._algebra.backend import Scalar, namespace
 from .._algebra.band import Band
+from .._algebra.solve import is_positive
 from .._inputs.numbers import as_reals
 from .._inputs.options import MAX_BANDWIDTH, MAX_BLOCK, MAX_MOMENTS, MAX_WIDTH, choice, integer
 from .._splines.grid import max_levels
@@ -42,16 +42,23 @@ class Options:
         return bool(self.balance) or (self.optimised and self.update == "min_variance")
 
 
-def check_levels(levels: Any, knots: int, order: int) -> int:
+def check_levels(levels: Any, knots: int, order: int, periodic: bool = False) -> int:
+    """On a circle, the knots have as many intervals as one more would on a line."""
     if levels is None:
-        return max(((knots - 1) // (2 * order)).bit_length() - 1, 1)
-    levels = integer(levels, "levels", 1)
-    if levels > max_levels(knots):
+        return max(((knots + periodic - 1) // (2 * order)).bit_length() - 1, 1)
+    levels, most = integer(levels, "levels", 1), max_levels(knots + periodic)
+    if levels > most:
         raise ValueError(
-            f"Too many levels: {knots} knots allow at most {max_levels(knots)}, not {levels}. "
-            "Ask for fewer, or leave levels=None."
+            f"Too many levels: {knots} knots allow at most {most}, not {levels}. Ask for fewer, or leave levels=None."
         )
     return levels
+
+
+def check_periodic(options: Options) -> None:
+    if not options.decimated:
+        raise ValueError("There is no periodic swt. Design with decimated=True, or leave period out.")
+    if options.padded:
+        raise ValueError("period and length do not go together. Design each periodic grid without its padding.")
 
 
 def check_update(update: Any, bandwidth: Any, moments: Any, order: int) -> tuple[int, int]:
@@ -94,39 +101,41 @@ def check_balance(balance: Any, decimated: bool) -> int | None:
     return size
 
 
-def noise_covariance(weights: Any, covariance: Any, size: int, used: Scalar, datum: str) -> Band:
+def noise_covariance(weights: Any, covariance: Any, size: int, used: Scalar, datum: str, periodic: bool) -> Band:
     """The covariance of the data, as a symmetric band. Only the first `used` entries are checked."""
     if weights is not None and covariance is not None:
         raise ValueError("Pass weights or covariance, not both. Weights are inverse variances.")
     if weights is None and covariance is None:
-        return Band(np.ones((1, size)))
+        return Band(np.ones((1, size)), period=size * periodic)
     name = "covariance" if weights is None else "weights"
     given = as_reals(covariance if weights is None else weights, name)
-    banded = weights is None and given.ndim == 2 and 0 < len(given) <= min(size - 1, MAX_BANDWIDTH)
+    banded = (
+        weights is None
+        and given.ndim == 2
+        and 0 < len(given) <= min((size + 1) // 2 if periodic else size - 1, MAX_BANDWIDTH)
+    )
     if given.shape[banded:] != (size,):
         rows = f", or (b + 1, {size}) for the diagonals 0 to b < {MAX_BANDWIDTH} of a banded matrix"
+        rows += " that reach less than half way round" * periodic
         raise ValueError(
             f"{name} must have one entry for each {datum}: shape ({size},){rows if weights is None else ''}. "
             f"Got {given.shape}."
         )
     xp = namespace(given, used)
     given = given if banded else given[None]
-    inside = np.arange(size) + np.arange(len(given))[:, None] < used
-    given = xp.where(inside, given, (np.arange(len(given))[:, None] == 0).astype(given.dtype))
-    if isinstance(given, np.ndarray):
-        _check_positive(given, name)
-    upper = Band(given if weights is None else 1 / given)
-    return upper + Band(upper.values[1:], 1).transpose()
-
-
-def _check_positive(diagonals: np.ndarray, name: str) -> None:
-    if not (np.isfinite(diagonals).all() and (diagonals[0] > 0).all()):
+    if not periodic:
+        inside = np.arange(size) + np.arange(len(given))[:, None] < used
+        given = xp.where(inside, given, (np.arange(len(given))[:, None] == 0).astype(given.dtype))
+    if isinstance(given, np.ndarray) and not (np.isfinite(given).all() and (given[0] > 0).all()):
         raise ValueError(
             f"{name} must be finite, with every {'weight' if name == 'weights' else 'variance'} above zero. "
             "Drop the points that should not count; denoise does that by itself."
         )
-    if scipy.linalg.lapack.dpbtrf(diagonals, lower=1)[1]:
+    upper = Band(given if weights is None else 1 / given, period=size * periodic)
+    whole = upper + upper.keep(1, upper.stop).transpose()
+    if isinstance(given, np.ndarray) and not is_positive(whole):
         raise ValueError(
             "covariance is not positive definite. Row j must hold the covariances of points i and i + j. "
             "A band cut from a wider matrix may need tapering."
         )
+    return whole

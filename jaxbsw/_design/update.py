@@ -5,15 +5,18 @@ convex quadratic in V. Half its gradient is ``cov(d, s) @ gram``, and half its H
 (k, r) and (k', r') by ``cov(d)[k, k'] * gram[r, r']``: a banded system.
 """
 
+import dataclasses
 import functools
 import operator
 
+import numpy as np
 from jaxtyping import Float
 
 from .._algebra.arrays import divide
 from .._algebra.backend import Array
 from .._algebra.band import Band
-from .._algebra.blocks import Blocks, Unknowns, solve_in_turn
+from .._algebra.blocks import Blocks, Unknowns, solve_around, solve_in_turn
+from .._algebra.cyclic import entries
 from .._algebra.pieces import pieces
 from .._lifting.level import Level
 
@@ -23,31 +26,49 @@ _COLUMNS = 1024
 _AHEAD = 12
 
 
-def overlaps(basis: Band, gram: Band, reach: int) -> Float[Array, "free free shifts pairs"]:
-    """Entry (a, b, t, k): the inner product of direction a of column k with direction b of column k + t."""
-    weighted = basis.times(gram, basis.start, basis.stop + reach)
-    return weighted.holding(weighted.values[:, None]).dot(basis.holding(basis.values[None]), 0, reach + 1).values
+def overlaps(basis: Band, gram: Band, reach: int, back: int = 0) -> Float[Array, "free free shifts pairs"]:
+    """Entry (a, b, t, k): the inner product of direction a of column k with direction b of column k + t - `back`."""
+    weighted = basis.times(gram, basis.start - back, basis.stop + reach)
+    return weighted.holding(weighted.values[:, None]).dot(basis.holding(basis.values[None]), -back, reach + 1).values
 
 
 def least_variance(level: Level, free: Float[Array, "free bandwidth pairs"], covariance: Band) -> Level:
     """Move the columns along the `free` directions. `covariance` is that of the fine coefficients."""
-    columns, details = level.columns, level.bare_dual_wavelet
-    ahead = _AHEAD * (columns.taps + details.taps)
-    reach = (
-        ahead + columns.taps + level.gram.taps + (details.taps + level.bare_dual_refinement.taps + covariance.taps) // 2
-    )
-    parts = pieces((level, covariance), columns.rows, reach, _COLUMNS)
-    move = solve_in_turn(lambda piece: _equations(*piece.of((level, free)), piece.of(covariance, 2)), parts, ahead)
+    move = (_around if level.cycle else _along)(level, free, covariance)
     return level.moved(functools.reduce(operator.add, map(operator.mul, free, move)))
 
 
+def _reach(level: Level, covariance: Band) -> int:
+    """A bound on the pairs to either side that the equations of a column depend on."""
+    filters = level.bare_dual_wavelet.taps + level.bare_dual_refinement.taps
+    return 2 * level.columns.taps + level.gram.taps + (filters + covariance.taps) // 2
+
+
+def _along(level: Level, free: Array, covariance: Band) -> Unknowns:
+    ahead = _AHEAD * (level.columns.taps + level.bare_dual_wavelet.taps)
+    parts = pieces((level, covariance), level.columns.rows, ahead + _reach(level, covariance), _COLUMNS)
+    return solve_in_turn(lambda piece: _equations(*piece.of((level, free)), piece.of(covariance, 2)), parts, ahead)
+
+
+def _around(level: Level, free: Array, covariance: Band) -> Unknowns:
+    gram = entries(level.gram, _reach(level, covariance))
+    if gram is not level.gram:
+        # Entries of a column that wrap onto each other can cancel. A trace of the unrolled objective settles them.
+        trace = float(np.finfo(gram.values.dtype).eps) ** 0.6
+        gram = gram + level.gram.holding(trace * level.gram.values)
+    blocks, rhs = _equations(dataclasses.replace(level, gram=gram), free, covariance)
+    return solve_around(Band(blocks, -(blocks.shape[2] // 2)).wrapped(), rhs)
+
+
 def _equations(level: Level, free: Array, covariance: Band) -> tuple[Blocks, Unknowns]:
+    """On a circle, the blocks have their shifts to both sides."""
     columns, details, gram = level.columns, level.bare_dual_wavelet, level.gram
     spread = details @ covariance
     cross = spread.dot(level.dual_refinement, columns.start + gram.start, columns.stop + gram.stop - 1)
     gradient = (free * cross.times(gram, columns.start, columns.stop).values).sum(1)
     reach = min(columns.taps - 1 - gram.start, (details.taps - 1 - covariance.start) // 2)
-    return overlaps(columns.holding(free), gram, reach) * details.dot(spread, 0, reach + 1).values, -gradient
+    back = reach if level.cycle else 0
+    return overlaps(columns.holding(free), gram, reach, back) * details.dot(spread, -back, reach + 1).values, -gradient
 
 
 def least_norm(level: Level, direction: Float[Array, "bandwidth pairs"], gram: Band) -> Level:

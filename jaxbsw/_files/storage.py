@@ -13,7 +13,8 @@ from .._wavelet.wavelet import Wavelet, check_wavelet, on_device
 from . import version_1, version_2
 from .archive import Archive, write
 
-FORMAT_VERSION = 2
+# Only periodic wavelets need it. The others are written as version 2, which earlier releases read.
+FORMAT_VERSION = 3
 _MAX_STRUCTURE = 2**22  # bytes
 
 
@@ -32,14 +33,15 @@ def save(path: str | os.PathLike[str], w: Wavelet) -> None:
     if original_of(w) is None:
         check_unchanged(w, "save")
         _check_comes_back(to_host(w), structure, arrays)
-    write(path, {"jaxbsw_format": FORMAT_VERSION, "structure": np.bytes_(json.dumps(structure)), **arrays})
+    version = 2 if w.period is None else 3
+    write(path, {"jaxbsw_format": version, "structure": np.bytes_(json.dumps(structure)), **arrays})
 
 
 def _check_comes_back(w: Wavelet, structure: Any, arrays: dict[str, np.ndarray]) -> None:
     """Loading checks the positions and the noise, and derives each level's masks and inner products from them."""
     try:
         with np.errstate(all="ignore"):
-            loaded = version_2.decode(structure, arrays.__getitem__)
+            loaded = version_2.decode(structure, arrays.__getitem__, w.period is not None)
     except ValueError as error:
         raise changed("save") from error
     rounding = w.levels * rounding_of(w)
@@ -94,4 +96,4 @@ def _decode(archive: Archive, version: int) -> Wavelet:
     if version == 1:
         structure, arrays = version_1.migrate(structure, archive.read)
         read = arrays.__getitem__
-    return on_device(steadied(version_2.decode(structure, read)), structure["precision"])
+    return on_device(steadied(version_2.decode(structure, read, version == 3)), structure["precision"])

@@ -1,13 +1,17 @@
-"""Format version 2: what defines a wavelet, under explicit names. The rest is rebuilt on loading."""
+"""Format version 2: what defines a wavelet, under explicit names. The rest is rebuilt on loading.
 
-from collections.abc import Mapping
+Version 3 is the same with a period. It has a number of its own so that earlier releases refuse it.
+"""
+
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
 from .._algebra import digits
-from .._algebra.backend import original_of, to_host
+from .._algebra.backend import Array, original_of, to_host
 from .._algebra.band import Band
+from .._algebra.cyclic import evened
 from .._algebra.loops import Stacked, stack
 from .._inputs.options import MAX_BANDWIDTH, MAX_BLOCK, MAX_MOMENTS, MAX_WIDTH, check_order, choice, integer
 from .._inputs.positions import Origin
@@ -37,6 +41,8 @@ def encode(w: Wavelet) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     transform = w.transform
     arrays = {"origin": w.origin.parts, "knots": knot_offsets(w)}
     bands = {"covariance": w.covariance}
+    if w.period is not None:
+        arrays["period"] = w.period
     if transform.takes_samples:
         arrays["sites"] = site_offsets(w)
     if transform.prefilter and transform.collocation:
@@ -59,7 +65,7 @@ def encode(w: Wavelet) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     return structure, {name: np.asarray(a) for name, a in (arrays | {n: b.values for n, b in bands.items()}).items()}
 
 
-def decode(structure: Mapping[str, Any], read: Any) -> Wavelet:
+def decode(structure: Mapping[str, Any], read: Any, periodic: bool) -> Wavelet:
     """A NumPy wavelet. `read(name)` gives an array. Everything is checked before it is used."""
     family, decimated, samples = structure["family"], structure["decimated"], structure["samples"]
     choice(family, "family", ("bspline", "interpolating", "custom"))
@@ -69,20 +75,25 @@ def decode(structure: Mapping[str, Any], read: Any) -> Wavelet:
     if not isinstance(structure["positions"], str) or not isinstance(structure["unit"], str | None):
         raise ValueError("positions and unit must be text")
     order = spline_order(family, check_order(structure["order"], "bspline" if family == "custom" else family))
-    knots = _ordered(checked(read("knots"), "knots", None), "knots")
-    count, coefficients = integer(structure["levels"], "levels", 1, max_levels(len(knots))), len(knots) + order - 2
-    sites = _ordered(checked(read("sites"), "sites", None), "sites") if samples else None
+    knots = _ordered(checked(read("knots"), "knots", None), "knots", periodic)
+    count = integer(structure["levels"], "levels", 1, max_levels(len(knots) + periodic))
+    layout = Layout(len(knots), order, count, decimated, periodic)
+    sites = _ordered(checked(read("sites"), "sites", None), "sites", periodic) if samples else None
+    coefficients = layout.coefficients
     size = coefficients if sites is None else len(sites)
-    if sites is not None and size not in (coefficients, len(knots) - order % 2):
+    if size not in (coefficients, len(knots) - (0 if periodic else order % 2)):
         raise ValueError("the sites do not fit the knots")
     padded = structure["length"] is not None
     length = integer(structure["length"], "length", size - len(knots) + 3, size) if padded else size
+    period = checked(read("period"), "period") if periodic else None
+    if period is not None and (padded or not decimated or period < np.ptp(knots) or period <= 0):
+        raise ValueError("the period does not fit the wavelet")
 
     def band(name: str, rows: int, stride: int = 1, reach: int = MAX_REACH, taps: int | None = None) -> Band:
         values = checked(read(name), name, taps, rows)
         start = integer(structure["starts"][name], f"The start of {name}", -reach, reach)
         integer(len(values), f"The diagonals of {name}", 1, reach + 1 - start)
-        return Band(values, start, stride)
+        return Band(values, start, stride, stride * rows * periodic)
 
     covariance = band("covariance", size, reach=MAX_BANDWIDTH)
     if covariance.taps != 1 - 2 * covariance.start or not (covariance.diagonal[:length] > 0).all():
@@ -97,16 +108,14 @@ def decode(structure: Mapping[str, Any], read: Any) -> Wavelet:
     bandwidth = integer(structure["bandwidth"], "bandwidth", 1, MAX_BANDWIDTH)
     moments = integer(structure["moments"], "moments", 0, min(MAX_MOMENTS, bandwidth))
     block = integer(structure["balance"], "balance", 0, MAX_BLOCK * decimated)
-    finest = coefficient_grid(knots, len(knots) - 1 - (size - length), order)
-    layout = Layout(len(knots), order, count, decimated)
     gram = finest_gram(covariance, collocation, coefficients, layout.frame)
     levels = []
-    for i, pairs in enumerate(pair_counts(len(knots), order, count, decimated)):
+    for i, (live_coarse, live_details) in enumerate(_masks(knots, len(knots) - 1 - (size - length), layout)):
+        pairs = len(live_coarse)
         filters = {field: band(f"level{i}.{name}", pairs, 2) for name, field in FILTERS.items()}
         mixes = [band(f"level{i}.{name}", pairs, reach=2 * block) for name in ("balance", "dual_balance") if block]
-        grid = level_grid(finest, pairs, 2**i, 0, None if decimated else count)
-        gram = gram if i else widened(gram, filters["refinement"].taps)
-        gram = coarsened(filters["refinement"], gram if decimated else gram.holding(doubled(gram.values)))
+        gram = gram if i or periodic else widened(gram, filters["refinement"].taps)
+        gram = coarsened(filters["refinement"], evened(gram) if decimated else gram.holding(doubled(gram.values)))
         normals = checked(read(f"level{i}.normals"), "normals", moments, bandwidth, pairs)
         targets = checked(read(f"level{i}.targets"), "targets", moments, pairs)
         level = Level(
@@ -114,10 +123,11 @@ def decode(structure: Mapping[str, Any], read: Any) -> Wavelet:
             columns=band(f"level{i}.update", pairs, reach=bandwidth, taps=bandwidth),
             constraints=(normals, targets) if moments else None,
             gram=gram,
-            live_coarse=grid.live(stride=2).astype(float),
-            live_details=grid.live_details().astype(float),
+            live_coarse=live_coarse.astype(float),
+            live_details=live_details.astype(float),
             balance=(mixes[0], mixes[1]) if block else None,
             decimated=decimated,
+            cycle=layout.fine(i).size * periodic,
         )
         levels.append(level)
 
@@ -127,12 +137,26 @@ def decode(structure: Mapping[str, Any], read: Any) -> Wavelet:
     transform = Transform(weights, prefilter, collocation, live, layout, size, samples)
     origin = Origin(checked(read("origin"), "origin", 3), structure["positions"], structure["unit"])
     positions = digits.split(knots), None if sites is None else digits.split(sites)
-    return Wavelet(origin, *positions, covariance, per_level, transform, structure["order"], family, block)
+    cycle = None if period is None else digits.split(period)
+    return Wavelet(origin, *positions, covariance, per_level, transform, cycle, structure["order"], family, block)
 
 
-def _ordered(positions: np.ndarray, name: str) -> np.ndarray:
+def _masks(knots: np.ndarray, last: int, layout: Layout) -> Iterator[tuple[Array, Array]]:
+    """For each level, the pairs that have a coarse coefficient, and those that have a detail."""
+    if layout.periodic:
+        for i in range(layout.levels):
+            pair = np.arange(layout.coarse(i).size)
+            yield pair >= 0, pair < layout.details(i).size
+        return
+    finest = coefficient_grid(knots, last, layout.order)
+    for i, pairs in enumerate(pair_counts(len(knots), layout.order, layout.levels, layout.decimated)):
+        grid = level_grid(finest, pairs, 2**i, 0, None if layout.decimated else layout.levels)
+        yield grid.live(stride=2), grid.live_details()
+
+
+def _ordered(positions: np.ndarray, name: str, periodic: bool) -> np.ndarray:
     """Ties are allowed: padding repeats the last position, and traced ones may have been rounded together."""
     steps = np.diff(positions)
-    if len(positions) < 3 or ((steps < 0).any() and (steps > 0).any()):
+    if len(positions) < (2 if periodic else 3) or ((steps < 0).any() and (steps > 0).any()):
         raise ValueError(f"the {name} are too few or out of order")
     return positions

@@ -181,8 +181,11 @@ def _check_order(grid: np.ndarray, origin: Origin, name: str, either_way: bool) 
                 f"{name} must be sorted in increasing{' or decreasing' * either_way} order, but {name}[{i}] = "
                 f"{here} comes before {following}. Sort them, and the data with them (np.argsort)."
             )
+        remedy = "Merge the ties, as denoise does."
+        if name == "knots":
+            remedy = "Give each knot once: for SciPy's t, which repeats the ends, that is t[k:-k]."
         raise ValueError(
-            f"{name} must be distinct, but {name}[{i}] = {here} is repeated. Merge the ties, as denoise does. "
+            f"{name} must be distinct, but {name}[{i}] = {here} is repeated. {remedy} "
             "If float32 made them collide, keep them in a float64 NumPy array. If they are padding, pass length=."
         )
 

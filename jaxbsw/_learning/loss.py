@@ -8,12 +8,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Float
 
-from .._algebra.arrays import window
 from .._algebra.backend import Array, Scalar, cast, compiled, default_float, namespace, pytree, to_host
 from .._algebra.band import Band
+from .._algebra.cyclic import entries
 from .._algebra.loops import PerLevel, Stacked, each, sweep
 from .._lifting.level import Level
-from .._splines.grid import folded
 from .._variance.propagation import coarsened, filter_taps, squared_kappa, squared_kappas, stored, totals, widened
 from .._wavelet.wavelet import Wavelet, with_levels
 from .parameters import moved, zeros_for
@@ -42,16 +41,17 @@ def mean_square_kappa(noise: Band, levels: PerLevel[Level]) -> tuple[Scalar, Per
 
     def up(weight: Band, level: Level, found: tuple[Scalar, Band, Band]) -> tuple[Band, Array]:
         _, rows, product = found
-        own = level.gram.holding(level.gram.values / (count * level.live_coarse.sum()))
+        gram = entries(level.gram, (rows.taps + product.taps) // 2)
+        own = gram.holding(gram.values / (count * level.live_coarse.sum()))
         weight = weight.part(0, rows.rows) + own
         details, columns = level.bare_dual_wavelet, level.columns
         slope = details.dot(weight.times(product, rows.start, rows.stop), columns.start, columns.stop)
         reach = rows.start - product.start
         finer = rows.cross(weight @ rows, -reach, reach + 1)
-        return finer if level.decimated else finer.holding(folded(finer.values)), 2 * slope.values
+        return level.unread(finer), 2 * slope.values
 
     reach = max(-coarsest.start, *(-level.gram.start for level in stored(levels)))
-    nothing = Band(0 * window(coarsest.keep(-reach, reach + 1).values, 0, coarsest.rows), -reach)
+    nothing = coarsest.holding(0 * coarsest.values).keep(-reach, reach + 1)
     gradients = sweep(up, nothing, levels, passed, reverse=True)[1]
     return totals(each(lambda found: found[0], passed, unroll=True)).mean(), gradients
 

@@ -6,7 +6,8 @@ from jaxtyping import Float
 
 from .._algebra.backend import Array, pytree, static
 from .._algebra.band import Band
-from .._splines.grid import doubled
+from .._algebra.cyclic import evened, without_dead_slot
+from .._splines.grid import doubled, folded
 
 Constraints = tuple[Float[Array, "*levels moments bandwidth pairs"], Float[Array, "*levels moments pairs"]]
 
@@ -24,6 +25,8 @@ class Level:
     `gram` holds the weighted inner products of the coarse scaling functions, which no update changes. `balance`
     is the matrix that mixes the details last of all, and the transpose of its inverse. The masks are floats, so
     that a wavelet can be differentiated.
+
+    A periodic level has `cycle` fine coefficients. If that is odd, its last slot is dead.
     """
 
     refinement: Band
@@ -37,6 +40,7 @@ class Level:
     live_details: Float[Array, "*levels pairs"]
     balance: tuple[Band, Band] | None
     decimated: bool = static()
+    cycle: int = static(default=0)
 
     @property
     def normals(self) -> Float[Array, "*levels moments bandwidth pairs"]:
@@ -75,4 +79,8 @@ class Level:
 
     def reading(self, matrix: Band) -> Band:
         """A square matrix on the fine coefficients, on the columns of the filters."""
-        return matrix if self.decimated else matrix.holding(doubled(matrix.values))
+        return evened(matrix) if self.decimated else matrix.holding(doubled(matrix.values))
+
+    def unread(self, matrix: Band) -> Band:
+        """The adjoint of `reading`."""
+        return without_dead_slot(matrix, self.cycle) if self.decimated else matrix.holding(folded(matrix.values))

@@ -1,6 +1,6 @@
 """Write a plan, and run it on arrays."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeAlias
 
 import jax.numpy as jnp
@@ -18,6 +18,7 @@ from .pure import evaluate
 
 # The number of a signal in a plan. `None` stands for zeros, and terms that read it are left out.
 Signal: TypeAlias = int | None
+Terms: TypeAlias = list[Term]
 
 
 class Planner:
@@ -33,34 +34,60 @@ class Planner:
         self.shapes.append(shape)
         return len(self.shapes) - 1
 
-    def sum(self, size: int, *terms: Term | None) -> Signal:
+    def sum(self, size: int, *parts: Terms) -> Signal:
         """A new signal of this size."""
-        if not any(terms):
+        terms = tuple(term for part in parts for term in part)
+        if not terms:
             return None
-        self.sums.append(Sum(len(self.shapes), tuple(term for term in terms if term)))
+        self.sums.append(Sum(len(self.shapes), terms))
         self.shapes.append((size,))
         return len(self.shapes) - 1
 
-    def entries(self, signal: Signal, start: int = 0, stride: int = 1) -> Term | None:
+    def entries(self, signal: Signal, start: int = 0, stride: int = 1) -> Terms:
         """``signal[start::stride]``."""
-        return None if signal is None else Term(ONES, RESULT, signal, 1, start, stride)
+        return [] if signal is None else [Term(ONES, RESULT, signal, 1, start, stride)]
 
-    def product(self, band: Band | None, signal: Signal, spacing: int = 1, sign: int = 1) -> Term | None:
+    def product(self, band: Band | None, signal: Signal, spacing: int = 1, sign: int = 1) -> Terms:
         """``sign * band @ signal``."""
         if band is None or signal is None:
-            return None
+            return []
         weights = self.given(band.values, band.values.shape)
-        return Term(weights, RESULT, signal, band.taps, band.start, band.stride, spacing, sign)
+        terms = [Term(weights, RESULT, signal, band.taps, band.start, band.stride, spacing, sign)]
+        for row, corner in _corners(band):
+            terms += self.entries(self.sum(corner.rows, self.product(corner, signal, sign=sign)), -row)
+        return terms
 
-    def spread(self, band: Band | None, signal: Signal, spacing: int = 1, sign: int = 1) -> Term | None:
+    def spread(self, band: Band | None, signal: Signal, spacing: int = 1, sign: int = 1) -> Terms:
         """``sign * band.T @ signal``."""
-        term = self.product(band, signal, spacing, sign)
-        return term and Term(term.weights, term.columns, RESULT, *term[3:])
+        if band is None or signal is None:
+            return []
+        weights = self.given(band.values, band.values.shape)
+        terms = [Term(weights, signal, RESULT, band.taps, band.start, band.stride, spacing, sign)]
+        for row, corner in _corners(band):
+            own = self.sum(corner.rows, self.entries(signal, row))
+            spread = self.spread(corner.part(0, corner.rows, corner.start), own, sign=sign)
+            terms += self.entries(self.sum(corner.stride * corner.rows + corner.taps, spread), -corner.start)
+        return terms
 
     def masked(self, signal: Signal, live: Float[Array, " size"] | None) -> Signal:
         """Zero for padding, even if it held NaN."""
-        term = None if live is None else self.product(Band.diagonal_of(live), signal)
-        return signal if term is None else self.sum(self.shapes[term.columns][0], term._replace(masks=True))
+        if live is None or signal is None:
+            return signal
+        (term,) = self.product(Band.diagonal_of(live), signal)
+        return self.sum(self.shapes[signal][0], [term._replace(masks=True)])
+
+
+def _corners(band: Band) -> Iterator[tuple[int, Band]]:
+    """For each turn that a band takes beyond its circle: the first row that does, and those rows as a plain band."""
+    if not band.period:
+        return
+    last = band.stride * (band.rows - 1) + band.stop - 1
+    for turn in range(band.start // band.period, last // band.period + 1):
+        column = turn * band.period
+        first = max((column - band.stop) // band.stride + 1, 0)
+        stop = min((column + band.period - 1 - band.start) // band.stride + 1, band.rows)
+        if turn and first < stop:
+            yield first, band.wrapped(0).part(first, stop - first, column)
 
 
 def run(describe: Callable[..., Sequence[Signal]], arrays: Sequence[Array | None], axis: int = -1) -> list[Any]:

@@ -22,14 +22,26 @@ def basis_values(
     Entry t belongs to coefficient ``interval + t``. This is the Cox-de Boor recursion, whose last
     `derivative` stages differentiate.
     """
-    xp = namespace(knots, last, interval, x)
+    values = blossoms(knots, last, interval, [x] * (order - 1 - derivative), order)
+    return values * (derivative < order) + namespace(x).zeros_like(x)
+
+
+def blossoms(
+    knots: Float[Array, " knots"], last: Scalar, interval: Int[Array, " points"], arguments: list[Array], order: int
+) -> Float[Array, "order points"]:
+    """The same recursion, with its own x for each stage. Stages without one differentiate.
+
+    With the inner knots of a B-spline on other knots as `arguments`, it weighs the coefficients into that one's.
+    """
+    xp = namespace(knots, last, interval, arguments)
     knot = {j: xp.asarray(knots)[xp.clip(interval + j, 0, last)] for j in range(2 - order, order)}
-    values = [xp.ones_like(x) * (derivative < order)]
+    values = [xp.ones_like(interval, xp.result_type(knots, *arguments))]
     for degree in range(1, order):
-        raised = [xp.zeros_like(x)]
+        raised = [xp.zeros_like(values[0])]
         for t, value in enumerate(values):
             low, high = knot[t + 1 - degree], knot[t + 1]
-            falling, rising = (high - x, x - low) if degree < order - derivative else (-degree, degree)
+            x = arguments[degree - 1] if degree <= len(arguments) else None
+            falling, rising = (-degree, degree) if x is None else (high - x, x - low)
             share = value / (high - low)
             raised[-1] = raised[-1] + falling * share
             raised.append(rising * share)

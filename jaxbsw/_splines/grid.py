@@ -61,7 +61,7 @@ class Grid:
 
     Row k stands at ``knots[index[k]]``, and neighbouring slots are `spacing` knots apart. `nearby` holds the knots
     some slots to either side. Ends are found from indices, against `last`, so gradients reach the end knots and
-    whatever follows `last` is never read.
+    whatever follows `last` is never read. `unit` is the mean distance between slots.
     """
 
     knots: Float[Array, " knots"]
@@ -69,6 +69,7 @@ class Grid:
     index: Int[Array, " rows"]
     spacing: Int[Array, ""]
     nearby: Float[Array, "offsets rows"]
+    unit: Scalar
     order: int = static()
 
     @staticmethod
@@ -79,7 +80,9 @@ class Grid:
             nearby = np.take(knots[: int(last) + 1], places, mode="clip")
         else:
             nearby = xp.asarray(knots)[xp.minimum(xp.maximum(places, 0), last)]
-        return Grid(knots, xp.asarray(last), index, xp.asarray(spacing), nearby, order)
+        last, spacing = xp.asarray(last), xp.asarray(spacing)
+        unit = (xp.asarray(knots)[last] - knots[0]) / last.astype(nearby.dtype) * spacing.astype(nearby.dtype)
+        return Grid(knots, last, index, spacing, nearby, unit, order)
 
     def rows(self, chosen: slice | np.ndarray) -> "Grid":
         return dataclasses.replace(self, index=self.index[chosen], nearby=self.nearby[:, chosen])
@@ -102,12 +105,6 @@ class Grid:
     def live_details(self) -> Bool[Array, " rows"]:
         """Whether the odd slot of each pair removes a knot."""
         return ~self.at_start(1) & ~self.at_end(1)
-
-    @property
-    def unit(self) -> Scalar:
-        """The mean distance between slots."""
-        span = namespace(self.knots, self.last).asarray(self.knots)[self.last] - self.knots[0]
-        return span / self.last.astype(span.dtype) * self.spacing.astype(span.dtype)
 
 
 def coefficient_grid(knots: Float[Array, " knots"], last: Scalar, order: int) -> Grid:

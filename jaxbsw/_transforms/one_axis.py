@@ -30,8 +30,10 @@ def wavedec(data: ArrayLike, w: Wavelet, axis: int | str = -1, *, dtype: DTypeLi
     return _forward(data, w, axis, dtype, "wavedec")
 
 
-def waverec(coeffs: Sequence[ArrayLike], w: Wavelet, axis: int = -1, *, dtype: DTypeLike | None = None) -> jax.Array:
-    """The inverse of `wavedec`: an array of exactly the shape that went in."""
+def waverec(
+    coeffs: Sequence[ArrayLike | None], w: Wavelet, axis: int = -1, *, dtype: DTypeLike | None = None
+) -> jax.Array:
+    """The inverse of `wavedec`: an array of exactly the shape that went in. `None` stands for zeros."""
     return _inverse(coeffs, w, axis, dtype, "waverec")
 
 
@@ -49,9 +51,26 @@ def swt(data: ArrayLike, w: Wavelet, axis: int | str = -1, *, dtype: DTypeLike |
     return _forward(data, w, axis, dtype, "swt")
 
 
-def iswt(coeffs: Sequence[ArrayLike], w: Wavelet, axis: int = -1, *, dtype: DTypeLike | None = None) -> jax.Array:
+def iswt(
+    coeffs: Sequence[ArrayLike | None], w: Wavelet, axis: int = -1, *, dtype: DTypeLike | None = None
+) -> jax.Array:
     """The inverse of `swt`. For changed coefficients, it is the mean of all the decimated reconstructions."""
     return _inverse(coeffs, w, axis, dtype, "iswt")
+
+
+def mra(data: ArrayLike, w: Wavelet, axis: int | str = -1, *, dtype: DTypeLike | None = None) -> list[jax.Array]:
+    """Split `data` into components that have its shape and add up to it: a multiresolution analysis.
+
+    There is one for each entry of the list of `wavedec`, or of `swt` if `w` is non-decimated. It is the reconstruction
+    from that entry alone.
+
+    Examples:
+        >>> x = np.arange(50.0) ** 1.1
+        >>> parts = jaxbsw.mra(np.sin(x), jaxbsw.design_for_samples(x, levels=2))
+        >>> len(parts), bool(np.allclose(sum(parts), np.sin(x), atol=1e-5))
+        (4, True)
+    """
+    return _forward(data, w, axis, dtype, "mra")
 
 
 def check_data(given: Any, data: Array, w: Wavelet, axis: Any, argument: str = "axis") -> int:
@@ -89,31 +108,37 @@ def transform_for(w: Wavelet, dtype: np.dtype) -> Transform:
 
 
 def _forward(given: ArrayLike, w: Wavelet, axis: int | str, dtype: Any, caller: str) -> list[jax.Array]:
-    check_wavelet(w, caller, decimated=caller == "wavedec")
+    check_wavelet(w, caller, decimated=None if caller == "mra" else caller == "wavedec")
     data = as_data(given, "data")
     axis, dtype = check_data(given, data, w, axis), result_dtype(dtype, data)
-    return _decompose(transform_for(w, data.dtype).flat, detached(data), axis=axis, dtype=dtype)
+    return (_components if caller == "mra" else _decompose)(
+        transform_for(w, data.dtype).flat, detached(data), axis=axis, dtype=dtype
+    )
 
 
-def _inverse(coeffs: Sequence[ArrayLike], w: Wavelet, axis: int, dtype: Any, caller: str) -> jax.Array:
+def _inverse(coeffs: Sequence[ArrayLike | None], w: Wavelet, axis: int, dtype: Any, caller: str) -> jax.Array:
     check_wavelet(w, caller, decimated=caller == "waverec")
     sizes = w.transform.sizes
     if not isinstance(coeffs, list | tuple) or len(coeffs) != len(sizes):
         found = f"{len(coeffs)} arrays" if isinstance(coeffs, list | tuple) else type(coeffs).__name__
         raise ValueError(
             f"coeffs must be a list of {len(sizes)} arrays, of lengths {sizes}, and not {found}. "
-            "To leave a level out, fill it with zeros."
+            "To leave a level out, put None in its place."
         )
-    parts = as_parts({f"coeffs[{i}]": part for i, part in enumerate(coeffs)})
-    first = parts[0].shape
-    axis = axis_of(axis, len(first), coeffs[0])
-    for i, (part, size) in enumerate(zip(parts, sizes, strict=True)):
-        if part.shape != (shape := (*first[:axis], size, *first[axis + 1 :])):
+    given = {i: part for i, part in enumerate(coeffs) if part is not None}
+    if not given:
+        raise ValueError("coeffs holds only None, which leaves the shape open. Give at least one array.")
+    parts = dict(zip(given, as_parts({f"coeffs[{i}]": part for i, part in given.items()}), strict=True))
+    example = parts[min(parts)]
+    first, axis = example.shape, axis_of(axis, example.ndim, given[min(given)])
+    for i, part in parts.items():
+        if part.shape != (shape := (*first[:axis], sizes[i], *first[axis + 1 :])):
             raise ValueError(
                 f"coeffs[{i}] has shape {part.shape}, but should have {shape}. "
                 "Use the wavelet and the axis that made the coefficients, and keep the coarse ones first."
             )
-    return _reconstruct(transform_for(w, parts[0].dtype).flat, parts, axis=axis, dtype=result_dtype(dtype, *parts))
+    arrays, dtype = list(map(parts.get, range(len(sizes)))), result_dtype(dtype, *parts.values())
+    return _reconstruct(transform_for(w, example.dtype).flat, arrays, axis=axis, dtype=dtype)
 
 
 def in_dtype(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -132,9 +157,14 @@ def _decompose_along(transform: Flat[Transform], data: Array, axis: int) -> Any:
     return transform.tree.decompose(data, axis)
 
 
-def _reconstruct_along(transform: Flat[Transform], coeffs: list[Array], axis: int) -> Any:
+def _components_along(transform: Flat[Transform], data: Array, axis: int) -> Any:
+    return transform.tree.components(data, axis)
+
+
+def _reconstruct_along(transform: Flat[Transform], coeffs: list[Array | None], axis: int) -> Any:
     return transform.tree.reconstruct(coeffs, axis)
 
 
 _decompose = compiled(in_dtype(_decompose_along), ["axis", "dtype"])
 _reconstruct = compiled(in_dtype(_reconstruct_along), ["axis", "dtype"])
+_components = compiled(in_dtype(_components_along), ["axis", "dtype"])

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from numpy.typing import ArrayLike, DTypeLike
 
+from .._algebra.arrays import window
 from .._algebra.backend import Array, compiled, detached
 from .._inputs.labels import axis_of
 from .._inputs.numbers import as_data, as_parts, result_dtype
@@ -15,6 +16,8 @@ from .._plans.planner import run
 from .._wavelet.transform import Transform
 from .._wavelet.wavelet import Wavelet, check_wavelet
 from .one_axis import check_data, in_dtype, transform_for
+
+_FORWARD = {"waverecn": "wavedecn", "iswtn": "swtn"}
 
 
 def wavedecn(
@@ -35,11 +38,7 @@ def wavedecn(
         >>> sorted(jaxbsw.wavedecn(np.ones((20, 30)), [rows, columns])[1])
         ['ad', 'da', 'dd']
     """
-    array = as_data(data, "data")
-    transforms, places = _check(wavelets, axes, data, array, "wavedecn")
-    for w, axis in zip(wavelets, places, strict=True):
-        check_data(data, array, w, axis, "axes")
-    return _decompose(transforms, detached(array), axes=places, dtype=result_dtype(dtype, array))
+    return _forward(data, wavelets, axes, dtype, "wavedecn")
 
 
 def waverecn(
@@ -49,28 +48,82 @@ def waverecn(
     *,
     dtype: DTypeLike | None = None,
 ) -> jax.Array:
-    """The inverse of `wavedecn`."""
-    if not isinstance(coeffs, list | tuple) or not coeffs:
-        raise ValueError("coeffs must be the list that wavedecn returned.")
-    named = [part if isinstance(part, dict) else {None: part} for part in coeffs]
-    names = (
-        (f"coeffs[{i}]" + f"[{key!r}]" * (key is not None), a)
-        for i, part in enumerate(named)
-        for key, a in part.items()
-    )
-    arrays = iter(as_parts(dict(names)))
-    parts = [{key: next(arrays) for key in part} if isinstance(part, dict) else next(arrays) for part in coeffs]
-    coarse = as_data(coeffs[0], "coeffs[0]")
-    transforms, axes = _check(wavelets, axes, coeffs[0], coarse, "waverecn")
-    shape = [wavelets[axes.index(axis)].size if axis in axes else size for axis, size in enumerate(coarse.shape)]
-    template = _decompose.eval_shape(transforms, jax.ShapeDtypeStruct(shape, jnp.float32), axes=axes, dtype=None)  # type: ignore[attr-defined]
-    found, expected = (jax.tree.map(lambda array: array.shape, tree) for tree in (parts, template))
-    if found != expected:
+    """The inverse of `wavedecn`. `None`, or a key that a dict lacks, stands for zeros."""
+    return _inverse(coeffs, wavelets, axes, dtype, "waverecn")
+
+
+def swtn(
+    data: ArrayLike,
+    wavelets: Sequence[Wavelet],
+    axes: Sequence[int | str] | None = None,
+    *,
+    dtype: DTypeLike | None = None,
+) -> list[Any]:
+    """`swt` along several axes, with one non-decimated wavelet for each. The list is like that of `wavedecn`.
+
+    Along a ``"d"`` axis, an array has the length of the details of `swt`. Along an ``"a"`` axis, it has that of the
+    coarse array of an `swt` that ends at its level.
+
+    Examples:
+        >>> w = jaxbsw.design_for_samples(np.arange(20.0) ** 1.2, order=2, levels=2, decimated=False)
+        >>> coarse, second, first, residual = jaxbsw.swtn(np.ones((20, 20)), [w, w])
+        >>> coarse.shape, second["ad"].shape, first["ad"].shape, first["dd"].shape
+        ((26, 26), (26, 18), (22, 18), (18, 18))
+    """
+    return _forward(data, wavelets, axes, dtype, "swtn")
+
+
+def iswtn(
+    coeffs: Sequence[Any],
+    wavelets: Sequence[Wavelet],
+    axes: Sequence[int] | None = None,
+    *,
+    dtype: DTypeLike | None = None,
+) -> jax.Array:
+    """The inverse of `swtn`. For changed coefficients, it is the mean of all the decimated reconstructions."""
+    return _inverse(coeffs, wavelets, axes, dtype, "iswtn")
+
+
+def _forward(data: ArrayLike, wavelets: Sequence[Wavelet], axes: Any, dtype: Any, caller: str) -> list[Any]:
+    array = as_data(data, "data")
+    transforms, places = _check(wavelets, axes, data, array, caller)
+    for w, axis in zip(wavelets, places, strict=True):
+        check_data(data, array, w, axis, "axes")
+    return _decompose(transforms, detached(array), axes=places, dtype=result_dtype(dtype, array))
+
+
+def _inverse(coeffs: Sequence[Any], wavelets: Sequence[Wavelet], axes: Any, dtype: Any, caller: str) -> jax.Array:
+    given = _named(coeffs) if isinstance(coeffs, list | tuple) else {}
+    if not given:
         raise ValueError(
-            f"coeffs has the shapes {found}, but should have {expected}. Use the wavelets and the axes that "
-            "made the coefficients. To leave a part out, fill it with zeros."
+            f"coeffs must be the list that {_FORWARD[caller]} returned, with at least one array left in it."
         )
-    return _reconstruct(transforms, parts, axes=axes, dtype=result_dtype(dtype, *jax.tree.leaves(parts)))
+    arrays, name = dict(zip(given, as_parts(given), strict=True)), next(iter(given))
+    transforms, axes = _check(wavelets, axes, given[name], arrays[name], caller)
+    shape = [wavelets[axes.index(axis)].size if axis in axes else size for axis, size in enumerate(arrays[name].shape)]
+    template = _decompose.eval_shape(transforms, jax.ShapeDtypeStruct(shape, jnp.float32), axes=axes, dtype=None)  # type: ignore[attr-defined]
+    found, expected = ({name: part.shape for name, part in parts.items()} for parts in (arrays, _named(template)))
+    if len(coeffs) != len(template) or not found.items() <= expected.items():
+        raise ValueError(
+            f"coeffs has {len(coeffs)} entries with the shapes {found}, but should have {len(template)} with "
+            f"{expected}. Use the wavelets and the axes that made the coefficients. "
+            "To leave a part out, put None in its place."
+        )
+    parts = [
+        {key: arrays.get(_name(i, key)) for key in entry} if isinstance(entry, dict) else arrays.get(_name(i))
+        for i, entry in enumerate(template)
+    ]
+    return _reconstruct(transforms, parts, axes=axes, dtype=result_dtype(dtype, *arrays.values()))
+
+
+def _name(place: int, key: str | None = None) -> str:
+    return f"coeffs[{place}]" if key is None else f"coeffs[{place}][{key!r}]"
+
+
+def _named(coeffs: Sequence[Any]) -> dict[str, Any]:
+    """The arrays that are there."""
+    entries = (entry if isinstance(entry, dict) else {None: entry} for entry in coeffs)
+    return {_name(i, key): part for i, entry in enumerate(entries) for key, part in entry.items() if part is not None}
 
 
 def _check(
@@ -80,7 +133,7 @@ def _check(
     if not isinstance(wavelets, list | tuple) or not 1 <= len(wavelets) <= ndim:
         raise ValueError(f"wavelets must be a list with one wavelet for each transformed axis: 1 to {ndim} here.")
     for w in wavelets:
-        check_wavelet(w, caller, decimated=True)
+        check_wavelet(w, caller, decimated=caller in ("wavedecn", "waverecn"))
     if len(depths := {w.levels for w in wavelets}) > 1:
         raise ValueError(f"The wavelets have different numbers of levels. Design all with levels={min(depths)}.")
     places = tuple(axis_of(axis, ndim, given, "axes") for axis in (range(-len(wavelets), 0) if axes is None else axes))
@@ -97,6 +150,16 @@ def _on_each_axis(
     return array
 
 
+def _framed(part: Any, key: str, transforms: list[Transform], axes: tuple[int, ...], level: int, pad: bool) -> Any:
+    """Crop the padding that a non-decimated level has along its coarse axes, or `pad` it again."""
+    for letter, transform, axis in zip(key, transforms, axes, strict=True):
+        if part is not None and letter == "a" and not transform.layout.decimated:
+            held, live = transform.layout.coarse(level), transform.layout.live_coarse(level)
+            old, new = (live, held) if pad else (held, live)
+            part = window(part, new.first - old.first, new.size, axis)
+    return part
+
+
 def _decompose_along(transforms: list[Transform], data: Array, axes: tuple[int, ...]) -> list[Any]:
     coarse = _on_each_axis(Transform.to_spline, transforms, data, axes)
     coeffs: list[Any] = []
@@ -110,21 +173,24 @@ def _decompose_along(transforms: list[Transform], data: Array, axes: tuple[int, 
             for key in list(parts):
                 parts[key + "a"], parts[key + "d"] = run(transform.stencils[level].analyse, [parts.pop(key)], axis)
         coarse = parts.pop("a" * len(axes))
-        coeffs.append(parts)
+        coeffs.append({key: _framed(part, key, transforms, axes, level, False) for key, part in parts.items()})
     return [coarse, *reversed(coeffs)]
 
 
 def _reconstruct_along(transforms: list[Transform], coeffs: list[Any], axes: tuple[int, ...]) -> Any:
     coarse, *rest = coeffs
     for level in reversed(range(transforms[0].layout.levels)):
-        parts = rest.pop(0) | {"a" * len(axes): coarse}
+        parts = {key: _framed(part, key, transforms, axes, level, True) for key, part in rest.pop(0).items()}
+        parts["a" * len(axes)] = coarse
         for i, axis in reversed(list(enumerate(axes))):
             for key in map("".join, itertools.product("ad", repeat=i)):
                 halves = [parts.pop(key + "a"), parts.pop(key + "d")]
-                (parts[key],) = run(transforms[i].stencils[level].synthesise, halves, axis)
+                empty = halves[0] is None and halves[1] is None
+                parts[key] = None if empty else run(transforms[i].stencils[level].synthesise, halves, axis)[0]
         coarse = parts[""]
-    data = _on_each_axis(Transform.evaluate, transforms, coarse, axes)
-    return data + _on_each_axis(Transform.mask, transforms, rest[0], axes) if rest else data
+    last_steps = zip((Transform.evaluate, Transform.mask), (coarse, *rest), strict=False)
+    found = [_on_each_axis(method, transforms, part, axes) for method, part in last_steps if part is not None]
+    return sum(found[1:], start=found[0])
 
 
 _decompose = compiled(in_dtype(_decompose_along), ["axes", "dtype"])

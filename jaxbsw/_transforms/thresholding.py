@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Inexact
 from numpy.typing import ArrayLike
 
+from .._algebra.arrays import poison
 from .._algebra.backend import Array, Scalar, compiled, detached, is_traced, namespace
 from .._inputs.numbers import as_data, in_unit, unit_of
 from .._inputs.options import choice
@@ -22,17 +23,29 @@ def threshold(data: ArrayLike, value: ArrayLike, mode: Mode = "soft") -> jax.Arr
 
     ``"hard"`` keeps them, ``"soft"`` takes `value` off their magnitude, and ``"garrote"`` takes off
     ``value ** 2 / magnitude``. `value` broadcasts. Results and gradients are finite at zero, for tiny data, and for
-    an infinite `value`.
+    an infinite `value`. A negative one is refused, or gives NaN if it is traced.
 
     Examples:
         >>> jaxbsw.threshold(np.array([-4.0, 0.0, 1.0, 8.0]), 2.0, "garrote").tolist()
         [-3.0, 0.0, 0.0, 7.5]
     """
     choice(mode, "mode", MODES)
+    if _is_coefficient_list(data):
+        raise ValueError(
+            "threshold takes one array, and this is a list of coefficients. Apply it to each array of details, and "
+            "keep the coarse one: [coeffs[0], *jax.tree.map(lambda d: threshold(d, value), coeffs[1:])]."
+        )
     limit = in_unit(value, "value", unit_of(data), difference=True)
     if not is_traced(limit) and not np.all(limit >= 0):
         raise ValueError("value must not be negative or NaN: it is compared with magnitudes.")
     return _threshold(detached(as_data(data, "data")), limit, mode=mode)
+
+
+def _is_coefficient_list(data: Any) -> bool:
+    items = data if isinstance(data, list | tuple) else [data]
+    return (
+        any(isinstance(item, dict) for item in items) or len({getattr(item, "shape", ()) for item in items} - {()}) > 1
+    )
 
 
 def shrink(data: Inexact[Array, "..."], value: Scalar, mode: str) -> Inexact[Array, "..."]:
@@ -50,5 +63,5 @@ def shrink(data: Inexact[Array, "..."], value: Scalar, mode: str) -> Inexact[Arr
 
 
 _threshold: Callable[..., Any] = compiled(
-    lambda data, value, mode: shrink(data, value.astype(data.real.dtype), mode), ["mode"]
+    lambda data, value, mode: poison(shrink(data, value.astype(data.real.dtype), mode), value >= 0), ["mode"]
 )

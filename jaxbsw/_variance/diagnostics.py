@@ -6,12 +6,13 @@ import jax
 
 from .._algebra.arrays import root, window
 from .._algebra.backend import host_or_traced, namespace, to_device
+from .._algebra.cyclic import entries
 from .._algebra.lanczos import largest_eigenvalue
 from .._algebra.loops import each, sweep
 from .._wavelet.wavelet import Wavelet, check_wavelet
 from .propagation import (
     covariances,
-    forms,
+    forms_of_entries,
     noise_of,
     refined,
     residual_variances,
@@ -110,9 +111,10 @@ def reconstruction_variance(w: Wavelet) -> jax.Array:
 @host_or_traced()
 def _reconstruction_variance(w: Wavelet) -> Any:
     reach = max(w.order, *(level.refinement.taps for level in w.per_level))
-    coarsest = covariances(noise_of(w), w.per_level)[-1].keep(-reach, reach + 1)
+    reach *= 2 if w.transform.layout.periodic else 1  # for the dead slots
+    coarsest = entries(covariances(noise_of(w), w.per_level)[-1], reach).keep(-reach, reach + 1)
     covariance, _ = sweep(
         lambda coarse, level: (refined(coarse, level, reach), None), coarsest, w.per_level, reverse=True
     )
     collocation = w.transform.collocation
-    return forms(collocation, covariance) if collocation else window(covariance.diagonal, 0, w.size)
+    return forms_of_entries(collocation, covariance) if collocation else window(covariance.diagonal, 0, w.size)

@@ -11,7 +11,7 @@ from .._algebra.arrays import divide, window
 from .._algebra.backend import Array, cast, detached, host_or_traced, is_traced, namespace
 from .._algebra.loops import sweep
 from .._algebra.shards import shard_by_shard
-from .._algebra.solve import solve_positive
+from .._algebra.solve import solve_symmetric
 from .._inputs.numbers import as_data
 from .._lifting.level import Level
 from .._splines.grid import doubled, folded
@@ -59,5 +59,5 @@ def _project(w: Wavelet, data: Inexact[Array, "*batch size"]) -> Inexact[Array, 
 
     start, size = transform.layout.frame
     products, _ = sweep(restrict, window(products, -start, size), w.per_level, unroll=True)
-    spline, _ = sweep(refine, solve_positive(gram.keep(0, gram.stop), products), w.per_level, reverse=True, unroll=True)
+    spline, _ = sweep(refine, solve_symmetric(gram, products), w.per_level, reverse=True, unroll=True)
     return transform.evaluate(window(spline, start, transform.layout.coefficients))

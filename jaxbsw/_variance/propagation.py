@@ -15,6 +15,7 @@ from jaxtyping import Float
 from .._algebra.arrays import divide, window
 from .._algebra.backend import Array, namespace
 from .._algebra.band import Band
+from .._algebra.cyclic import entries, evened_reach
 from .._algebra.loops import PerLevel, Stacked, each, sweep
 from .._algebra.pieces import Piece, joined, pieces
 from .._lifting.level import Level
@@ -24,9 +25,10 @@ from .._wavelet.wavelet import Wavelet
 def coarsened(rows: Band, matrix: Band, product: Band | None = None) -> Band:
     """``rows @ matrix @ rows.T`` for a symmetric `matrix`. `product` is that of the first two, if it is known.
 
-    It is no narrower than `matrix`, since a loop over levels needs the band to keep its width.
+    It is no narrower than `matrix`, since a loop over levels needs the band to keep its width. Periodic levels share
+    no loop.
     """
-    reach = max((rows.taps - 1 - matrix.start) // 2, -matrix.start)
+    reach = max((rows.taps - 1 - matrix.start) // 2, 0 if rows.period else -matrix.start)
 
     def form(piece: Piece) -> Band:
         own = piece.of(rows)
@@ -34,13 +36,10 @@ def coarsened(rows: Band, matrix: Band, product: Band | None = None) -> Band:
         if namespace(half) is not np:
             return own.dot(half, -reach, reach + 1)
         upper = half.dot(own, 0, reach + 1)
-        return Band(np.concatenate([upper.keep(1, reach + 1).transpose().values, upper.values], axis=-2), -reach)
+        both = np.concatenate([upper.keep(1, reach + 1).transpose().values, upper.values], axis=-2)
+        return Band(both, -reach, 1, upper.period)
 
-    return joined(form, pieces((rows, matrix), rows.rows, reach + _extent(rows)))
-
-
-def _extent(band: Band) -> int:
-    return max(-band.start, band.stop)
+    return joined(form, pieces((rows, matrix), rows.rows, reach + rows.extent))
 
 
 def widened(matrix: Band, taps: int) -> Band:
@@ -65,9 +64,9 @@ def propagate(
 def filter_taps(rows: Callable[[Level], Band], levels: PerLevel[Level]) -> int:
     """The most taps that `rows` has on any level. An excerpt shows them cheaply.
 
-    It is 0 for a tuple of NumPy levels, where nothing has to keep its width.
+    It is 0 for periodic levels and for a tuple of NumPy ones, where nothing has to keep its width.
     """
-    if namespace(levels) is np and not isinstance(levels, Stacked):
+    if not isinstance(levels, Stacked) and (namespace(levels) is np or levels[0].cycle):
         return 0
     return max(rows(jax.tree.map(lambda leaf: np.zeros((*leaf.shape[:-1], 1)), level)).taps for level in stored(levels))
 
@@ -86,7 +85,7 @@ def finest_gram(covariance: Band, collocation: Band | None, coefficients: int, f
     """Each datum counts with its inverse variance, and padding not at all."""
     precision = divide(1, covariance.diagonal)
     gram = collocation.transpose(coefficients) @ collocation.scale_rows(precision) if collocation else None
-    return (gram or Band.diagonal_of(precision)).part(-frame[0], frame[1], -frame[0])
+    return (gram or Band.diagonal_of(precision).wrapped(covariance.period)).part(-frame[0], frame[1], -frame[0])
 
 
 def finest_covariance(covariance: Band, prefilter: Band | None, frame: tuple[int, int]) -> Band:
@@ -98,7 +97,7 @@ def finest_covariance(covariance: Band, prefilter: Band | None, frame: tuple[int
     found = covariance
     if prefilter:
         found = joined(
-            filtered, pieces((prefilter, covariance), prefilter.rows, 2 * _extent(prefilter) + covariance.taps)
+            filtered, pieces((prefilter, covariance), prefilter.rows, 2 * prefilter.extent + covariance.taps)
         )
     return found.part(-frame[0], frame[1], -frame[0])
 
@@ -115,7 +114,7 @@ def covariances(finest: Band, levels: PerLevel[Level]) -> PerLevel[Band]:
 
 def squared_kappa(level: Level, covariance: Band) -> Any:
     """The square of kappa_F, from the covariance of the level's coarse coefficients."""
-    return level.gram.row_products(covariance).sum() / level.live_coarse.sum()
+    return entries(level.gram, covariance.extent).row_products(covariance).sum() / level.live_coarse.sum()
 
 
 def squared_kappas(finest: Band, levels: PerLevel[Level]) -> Float[Array, " levels"]:
@@ -125,19 +124,24 @@ def squared_kappas(finest: Band, levels: PerLevel[Level]) -> Float[Array, " leve
 
 def forms(rows: Band, matrix: Band) -> Float[Array, " pairs"]:
     """The diagonal of ``rows @ matrix @ rows.T``."""
+    return forms_of_entries(rows, entries(matrix, rows.taps))
+
+
+def forms_of_entries(rows: Band, matrix: Band) -> Float[Array, " pairs"]:
+    """The same from the `entries` of a matrix, which on a short circle are not its taps."""
 
     def form(piece: Piece) -> Array:
         own = piece.of(rows)
         return own.row_products(own.times(piece.of(matrix, rows.stride), rows.start, rows.stop))
 
-    return joined(form, pieces((rows, matrix), rows.rows, _extent(rows)))
+    return joined(form, pieces((rows, matrix), rows.rows, rows.extent))
 
 
 def variances(finest: Band, levels: PerLevel[Level]) -> tuple[Float[Array, " coarsest"], PerLevel[Array]]:
     """The variance of each coarsest coefficient, and of the detail of each pair."""
 
     def visit(level: Level, fine: Band, coarse: Band) -> tuple[Array, Array]:
-        return coarse.diagonal, forms(level.dual_wavelet, fine)
+        return entries(coarse, 0).diagonal, forms(level.dual_wavelet, fine)
 
     found = propagate(finest, lambda level: level.dual_refinement, visit, levels)
     return found[-1][0], each(lambda pair: pair[1], found, unroll=True)
@@ -159,7 +163,7 @@ def squared_norms(w: Wavelet) -> tuple[Float[Array, " coarsest"], PerLevel[Array
     def step(fine: Band, level: Level) -> tuple[Band, Array]:
         return level.gram.keep(fine.start, fine.stop), forms(level.wavelet, level.reading(fine))
 
-    return levels[-1].gram.diagonal, sweep(step, widened_gram(w), levels)[1]
+    return entries(levels[-1].gram, 0).diagonal, sweep(step, widened_gram(w), levels)[1]
 
 
 def squared_gain(level: Level, variance: Float[Array, " pairs"], norm: Float[Array, " pairs"]) -> Any:
@@ -179,4 +183,6 @@ def residual_variances(w: Wavelet) -> Float[Array, " size"]:
 def refined(matrix: Band, level: Level, reach: int) -> Band:
     """The diagonals up to `reach` of ``H @ matrix @ H.T``. They need no more than those of `matrix`."""
     rows = level.refinement
-    return rows.cross(matrix.holding(window(matrix.values, 0, rows.rows)) @ rows, -reach, reach + 1)
+    wide = evened_reach(reach, level.cycle)
+    fine = rows.cross(matrix.holding(window(matrix.values, 0, rows.rows)) @ rows, -wide, wide + 1)
+    return level.unread(fine).keep(-reach, reach + 1)

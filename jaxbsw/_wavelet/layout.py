@@ -29,10 +29,16 @@ class Layout(NamedTuple):
     order: int
     levels: int
     decimated: bool
+    periodic: bool = False
 
     @property
     def coefficients(self) -> int:
-        return self.knots + self.order - 2
+        return self.knots if self.periodic else self.knots + self.order - 2
+
+    @property
+    def first_detail(self) -> int:
+        """The pair that holds it, on a decimated level."""
+        return 0 if self.periodic else margin(self.order)
 
     @property
     def frame(self) -> Stretch:
@@ -46,15 +52,20 @@ class Layout(NamedTuple):
         return self.coarse(level - 1) if level else Stretch(self.frame.first, self.coefficients)
 
     def coarse(self, level: int) -> Stretch:
+        if self.periodic:
+            return Stretch(0, -(-self.knots // 2 ** (level + 1)))
         if self.decimated:
             return Stretch(0, coarsen(self.knots, level + 1) + self.order - 2)
-        if level == self.levels - 1:
-            return Stretch(1, self.knots - 2 + self.order * 2**self.levels)
-        return Stretch(0, self.frame.size)
+        return self.live_coarse(level) if level == self.levels - 1 else Stretch(0, self.frame.size)
+
+    def live_coarse(self, level: int) -> Stretch:
+        """The part of a non-decimated level's frame that holds coarse coefficients."""
+        padding = (margin(self.order) + 1) * (2**self.levels - 2 ** (level + 1))
+        return Stretch(1 + padding, self.knots - 2 + self.order * 2 ** (level + 1))
 
     def details(self, level: int) -> Stretch:
         if self.decimated:
-            return Stretch(margin(self.order), (coarsen(self.knots, level) - 1) // 2)
+            return Stretch(self.first_detail, self.fine(level).size - self.coarse(level).size)
         origin, _ = nondecimated_frame(self.knots, self.order, self.levels)
         return Stretch(origin + 1 - 2**level, self.knots - 2)
 

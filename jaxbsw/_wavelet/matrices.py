@@ -7,9 +7,9 @@ import scipy.sparse
 from scipy.sparse import csr_array
 
 from .._algebra.backend import to_host
-from .._splines.grid import coefficient_grid, level_grid, margin, pair_counts
+from .._splines.grid import coefficient_grid, level_grid, pair_counts
 from .changes import check_unchanged
-from .wavelet import Wavelet, check_wavelet, knot_offsets, site_offsets
+from .wavelet import Wavelet, check_wavelet, circle_of, knot_offsets, site_offsets
 
 
 class Matrices(NamedTuple):
@@ -40,7 +40,7 @@ def matrices(w: Wavelet) -> Matrices:
     w = to_host(w)
     identity = scipy.sparse.eye_array(w.size, format="csr")
     out = Matrices([], [], [], [], [], identity, identity.copy())
-    transform, first = w.transform, margin(w.transform.layout.order)
+    transform, first = w.transform, w.transform.layout.first_detail
     for level, stencil in zip(w.per_level, transform.stencils, strict=True):
         details = slice(first, first + stencil.to_details.rows)
         out.refinement.append(level.refinement.to_sparse(stencil.fine).T.tocsr())
@@ -70,10 +70,16 @@ def coefficient_positions(w: Wavelet) -> list[np.ndarray]:
 def coefficient_offsets(w: Wavelet) -> list[np.ndarray]:
     """`coefficient_positions`, less the origin."""
     knots, order = knot_offsets(w), w.transform.layout.order
-    finest = coefficient_grid(knots, len(knots) - 1, order)
-    counts, phases_of = pair_counts(len(knots), order, w.levels, w.decimated), None if w.decimated else w.levels
-    grids = [level_grid(finest, pairs, 2**i, order + 1, phases_of) for i, pairs in enumerate(counts)]
     inner = range(1 - order // 2, (order + 1) // 2) or range(2)
-    coarse = np.mean([grids[-1].knot(2 * j) for j in inner], axis=0)
-    offsets = w.transform.layout.listed(coarse, tuple(grid.knot(1) for grid in grids))
+    if w.transform.layout.periodic:
+        coarsest = circle_of(w).coarsened(w.levels)
+        coarse = np.mean([coarsest.at(np.arange(len(coarsest.knots)) + j) for j in inner], axis=0)
+        details = tuple(knots[2**i :: 2 ** (i + 1)] for i in range(w.levels))
+    else:
+        finest = coefficient_grid(knots, len(knots) - 1, order)
+        counts, phases_of = pair_counts(len(knots), order, w.levels, w.decimated), None if w.decimated else w.levels
+        grids = [level_grid(finest, pairs, 2**i, order + 1, phases_of) for i, pairs in enumerate(counts)]
+        coarse = np.mean([grids[-1].knot(2 * j) for j in inner], axis=0)
+        details = tuple(grid.knot(1) for grid in grids)
+    offsets = w.transform.layout.listed(coarse, details)
     return [np.asarray(part) for part in offsets + [site_offsets(w)] * w.transform.takes_samples]

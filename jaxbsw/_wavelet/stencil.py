@@ -101,7 +101,7 @@ def stencils(
         weights = each(lambda level: _weights(level, True, padded), levels)  # which compiles one loop body
     else:
         weights = [_weights(level, flag, padded) for level, flag in zip(levels, whole, strict=True)]
-    predicts = family != "custom" and layout.order <= 4
+    predicts = family != "custom" and layout.order <= 4 and not layout.periodic
     return tuple(_stencil(_cut(own, layout, i), layout, i, predicts) for i, own in enumerate(weights))
 
 

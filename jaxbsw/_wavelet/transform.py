@@ -56,6 +56,16 @@ class Transform:
         """`None` stands for zeros."""
         return run(self.synthesis, coeffs, axis)[0]
 
+    def components(self, data: Array, axis: int = -1) -> list[Array]:
+        """What each entry of the coefficient list contributes to the data."""
+
+        def describe(plan: Planner, signal: Signal) -> list[Signal]:
+            coeffs = self.analysis(plan, signal)
+            alone = ([part if i == kept else None for i, part in enumerate(coeffs)] for kept in range(len(coeffs)))
+            return [self.synthesis(plan, *parts)[0] for parts in alone]
+
+        return run(describe, [data], axis)
+
     def to_spline(self, data: Array, axis: int = -1) -> Array:
         return run(lambda plan, signal: [self._spline(plan, plan.masked(signal, self.live))], [data], axis)[0]
 

@@ -27,6 +27,7 @@ from .._algebra.pieces import release_memory
 from .._algebra.rounded import Rounded
 from .._inputs.positions import Origin
 from .._lifting.level import Level
+from .._splines.circle import Circle
 from .stencil import Stencil, stencils
 from .transform import Transform
 
@@ -45,6 +46,7 @@ class Wavelet:
         knots: The finest knots. Concrete ones are a float64 NumPy array, so timestamps keep their digits. Dates
             are POSIX seconds.
         sites: The sample positions, or `None` if the wavelet takes spline coefficients.
+        period: The length after which the knots repeat, in their unit or in seconds, or `None`.
         order: Polynomials of lower degree have no details.
         family: ``"bspline"``, ``"interpolating"`` or ``"custom"``.
         decimated: Whether it goes with `wavedec` (true) or `swt` (false).
@@ -62,6 +64,7 @@ class Wavelet:
     covariance: Band
     per_level: PerLevel[Level]
     transform: Transform
+    period_digits: Float[Array, "*batch 3"] | None
     order: int = static()
     family: str = static()
     balance: int = static()
@@ -73,6 +76,11 @@ class Wavelet:
     @property
     def sites(self) -> Any:
         return None if self.site_digits is None else self._absolute(site_offsets(self))
+
+    @property
+    def period(self) -> Any:
+        parts = (original_of(self) or self).period_digits
+        return None if parts is None else digits.join(parts)[()]
 
     def _absolute(self, offsets: Array) -> Array:
         positions = (original_of(self) or self).origin.added_to(offsets)
@@ -112,7 +120,10 @@ class Wavelet:
     def __repr__(self) -> str:
         names = "family", "order", "size", "levels", "bandwidth", "moments", "decimated", "balance"
         try:
-            fields = ", ".join(f"{name}={getattr(self, name)!r}" for name in names)
+            fields = (
+                ", ".join(f"{name}={getattr(self, name)!r}" for name in names)
+                + ", periodic" * self.transform.layout.periodic
+            )
             return f"Wavelet({fields}, takes {'samples' if self.transform.takes_samples else 'coefficients'})"
         except (AttributeError, IndexError):  # JAX fills pytrees with placeholders, and prints them
             return f"Wavelet(order={self.order})"
@@ -131,6 +142,12 @@ def knot_offsets(w: Wavelet) -> Float[Array, "*batch knots"]:
 def site_offsets(w: Wavelet) -> Float[Array, "*batch size"]:
     parts = (original_of(w) or w).site_digits
     return knot_offsets(w)[..., :0] if parts is None else digits.join(parts)
+
+
+def circle_of(w: Wavelet) -> Circle:
+    """The knots of a concrete, periodic wavelet, less their origin."""
+    knots = knot_offsets(w)
+    return Circle(knots, np.sign(knots[1] - knots[0]) * w.period)
 
 
 def with_levels(w: Wavelet, levels: PerLevel[Level], multiplied: Sequence[bool] | None = None) -> Wavelet:
@@ -194,7 +211,7 @@ def check_wavelet(w: object, caller: str, decimated: bool | None = None, concret
             "For results in half precision, pass dtype= to the transform."
         )
     if decimated is not None and w.decimated != decimated:
-        kind, pair = ("decimated", "wavedec and waverec") if w.decimated else ("non-decimated", "swt and iswt")
-        raise ValueError(f"{caller} cannot use a {kind} wavelet. Design with decimated={decimated}, or use {pair}.")
+        kind, others = ("decimated", "wavedec or wavedecn") if w.decimated else ("non-decimated", "swt or swtn")
+        raise ValueError(f"{caller} cannot use a {kind} wavelet. Design with decimated={decimated}, or use {others}.")
     if concrete and is_traced(w):
         raise ValueError(f"{caller} needs a concrete wavelet. Call it outside jit, vmap and grad.")
