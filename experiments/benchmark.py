@@ -21,12 +21,15 @@ PARTS = {
     "gradients": processes.gradients,
     "scale": processes.scaling,
     "series": series.many_series,
+    "largest": processes.largest,
 }
 
 
 def main(argv=None):
     options = parser(__doc__)
-    options.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS), help="the parts to run")
+    options.add_argument(
+        "--only", nargs="+", choices=PARTS, default=list(PARTS)[:-1], help="by default all but the largest"
+    )
     options.add_argument("--against", type=Path, help="another checkout, for first-call, gradients and scale")
     args = options.parse_args(argv)
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # some parts start processes that share a GPU

@@ -34,6 +34,10 @@ def tour(x, y):
         jaxbsw.orthogonal_projection(y, w)
         for diagnostic in (jaxbsw.threshold_gain, jaxbsw.coefficient_variances, jaxbsw.variance_propagation):
             diagnostic(w)
+    jaxbsw.iswtn(jaxbsw.swtn(jaxbsw.mra(y, w)[0], [w]), [w])
+    ring = jaxbsw.design_for_samples(x[:9], 3, levels=2, bandwidth=3, balance=2, period=15.0)
+    jaxbsw.reconstruction_variance(ring)
+    jaxbsw.splines.evaluate(x[:9], jaxbsw.orthogonal_projection(y[:9], ring), x, period=15.0)
     w = jaxbsw.design(x, 2, levels=2, bandwidth=3)
     jaxbsw.variance_propagation(jaxbsw.learn(w, constraint="penalty", steps=2).wavelet, 2)
     parameters, rebuild = jaxbsw.parametrize(w)

@@ -130,3 +130,12 @@ def test_a_short_series_of_narrow_peaks_does_not_pass_for_noise():
     rng = np.random.default_rng([0, 1])
     x = grid("jittered", 64, rng)
     assert rms(jaxbsw.denoise(x, bumps(x) + 0.3 * rng.normal(size=64)).values - bumps(x)) < 0.25 * bumps(x).std()
+
+
+def test_three_outliers_in_a_row_are_ignored(rng):
+    x = np.sort(rng.random(200))
+    y = np.sin(6 * x) + 0.1 * rng.normal(size=200)
+    y[90:93] = -9999
+    out = jaxbsw.denoise(x, y, robust=True)
+    assert out.outliers[90:93].all()
+    np.testing.assert_allclose(out.values, np.sin(6 * x), atol=0.15)

@@ -40,6 +40,8 @@ def random_design(rng):
     options["family"] = str(rng.choice(["bspline", "interpolating"][: 2 - order % 2]))
     options["balance"] = int(rng.choice([0, 0, 3, 8])) * options["decimated"]
     options["length"] = None if rng.random() < 0.7 else int(rng.integers(size // 3, size))
+    if options["decimated"] and options["length"] is None and rng.random() < 0.5:
+        options["period"] = x[-1] + 0.3
     if rng.random() < 0.4:
         return lambda: jaxbsw.design(x, order, **options)
     options["covariance"] = np.outer([1, 0.3][: rng.integers(1, 3)], rng.uniform(0.8, 1.2, size))
@@ -52,7 +54,7 @@ def assert_same_numbers(found, expected, tolerance):
         np.testing.assert_allclose(ours, theirs, rtol=0, atol=tolerance * abs(theirs).max())
 
 
-@pytest.mark.parametrize("seed", range(24))
+@pytest.mark.parametrize("seed", range(32))
 def test_a_design_in_pieces_equals_the_whole(x64, cut, seed):
     make = random_design(np.random.default_rng(seed))
     whole = make()
@@ -71,12 +73,14 @@ def test_custom_filters_a_chosen_balance_and_no_kernel(x64, cut):
         assert_same_numbers(jaxbsw.design_from_refinement(x, own, bandwidth=3, balance=True), whole, 1e-9)
 
 
+@pytest.mark.parametrize("periodic", [False, True])
 @pytest.mark.parametrize("order", [4, 8])
-def test_pieces_fit_together_where_rounding_decides_the_update(x64, cut, rng, order):
+def test_pieces_fit_together_where_rounding_decides_the_update(x64, cut, rng, order, periodic):
     x = tight_bursts(rng, 700) if order == 4 else np.sort(np.arange(4000) // 5 + 0.02 * rng.random(4000))
-    expected = jaxbsw.variance_propagation(jaxbsw.design_for_samples(x, order, levels=2))
+    period = np.ptp(x) + 1 if periodic else None
+    expected = jaxbsw.variance_propagation(jaxbsw.design_for_samples(x, order, levels=2, period=period))
     cut()
-    found = jaxbsw.variance_propagation(jaxbsw.design_for_samples(x, order, levels=2))
+    found = jaxbsw.variance_propagation(jaxbsw.design_for_samples(x, order, levels=2, period=period))
     np.testing.assert_allclose(found, expected, rtol=0.02)
 
 

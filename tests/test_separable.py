@@ -71,7 +71,7 @@ def test_a_smoothed_image_equals_that_of_pywavelets_away_from_the_edges(x64, rng
     w = jaxbsw.design_for_samples(np.arange(48), 2, levels=2, update="moments", decimated=False)
     ours, theirs = jaxbsw.swtn(image, [w, w]), pywt.swtn(image, "bior2.2", 2, trim_approx=True)
     ours[1]["ad"], ours[2], theirs[1]["ad"] = None, None, 0 * image
-    theirs[2] = {key: 0 * image for key in theirs[2]}
+    theirs[2] = dict.fromkeys(theirs[2], 0 * image)
     inner = np.s_[16:-16, 16:-16]
     np.testing.assert_allclose(jaxbsw.iswtn(ours, [w, w])[inner], pywt.iswtn(theirs, "bior2.2")[inner], atol=1e-10)
 

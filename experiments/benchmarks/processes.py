@@ -1,11 +1,13 @@
 """The parts of the benchmark that need a new process each: first calls, compilation, and growth with the size."""
 
+import argparse
 import json
 import os
 import re
 import subprocess
 import sys
 import time
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +15,7 @@ from helpers.report import table
 from helpers.signals import reference_knots
 
 EXPERIMENTS = Path(__file__).resolve().parent.parent
+STATUS = Path("/proc/self/status")
 
 
 def in_new_process(job, size, checkout=EXPERIMENTS.parent):
@@ -30,9 +33,8 @@ def timed(function, *arguments):
 
 
 def peak_gigabytes():
-    status = Path("/proc/self/status")
-    if status.exists():  # on Linux, getrusage would report the parent's peak
-        return int(re.search(r"VmHWM:\s*(\d+)", status.read_text())[1]) / 1e6
+    if STATUS.exists():  # on Linux, getrusage would report the parent's peak
+        return int(re.search(r"VmHWM:\s*(\d+)", STATUS.read_text())[1]) / 1e6
     import resource
 
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9
@@ -48,8 +50,6 @@ def job_denoise(size):
 
     denoise(size)
     first = {"first call with imports, s": time.perf_counter() - start}
-    if size > 10**4:
-        return first | {"peak GB": peak_gigabytes()}
     return first | {"then at other lengths, s": np.median([timed(denoise, size + i) for i in range(1, 16)])}
 
 
@@ -106,25 +106,50 @@ def job_compiled_denoise(size):
     return {"first call, s": timed(function, x, y), "again, s": np.median([timed(function, x, y) for _ in range(5)])}
 
 
-def narrow(size):
-    import jaxbsw
+def held_gigabytes():
+    return int(re.search(r"VmRSS:\s*(\d+)", STATUS.read_text())[1]) / 1e6 if STATUS.exists() else np.nan
 
-    return jaxbsw.design(reference_knots(size), levels=5, bandwidth=4, moments=2)
+
+def at_scale(work, size):
+    """Memory is the rise over that after a short run, in which JAX starts up."""
+    import jax
+
+    warnings.simplefilter("ignore")  # so many random points have near-ties
+    work(reference_knots(300))
+    x, before, start = reference_knots(size), held_gigabytes(), time.perf_counter()
+    result = jax.block_until_ready(work(x))
+    seconds, each = time.perf_counter() - start, 1e6 / size
+    peak, held = peak_gigabytes(), held_gigabytes() - before
+    del result
+    return {"s": seconds, "peak GB": peak, "peak kB a point": (peak - before) * each, "then kB a point": held * each}
 
 
 def job_design(size):
-    narrow(200)  # JAX starts up here, and that memory is not the design's
-    before = peak_gigabytes()
-    return {"s": np.median([timed(narrow, size) for _ in range(3)]), "GB added": peak_gigabytes() - before}
-
-
-def job_learning_steps(size):
     import jaxbsw
 
-    narrow(200)
-    before, w = peak_gigabytes(), narrow(size)
-    seconds = timed(lambda: jaxbsw.learn(w, steps=12).history)
-    return {"12 steps, s": seconds, "GB added with the design": peak_gigabytes() - before}
+    return at_scale(jaxbsw.design, size)
+
+
+def job_design_for_samples_and_wavedec(size):
+    import jaxbsw
+
+    def work(x):
+        w = jaxbsw.design_for_samples(x)
+        return w, jaxbsw.wavedec(np.ones(len(x), np.float32), w)
+
+    return at_scale(work, size)
+
+
+def job_design_and_ten_steps_of_learn(size):
+    import jaxbsw
+
+    return at_scale(lambda x: jaxbsw.learn(jaxbsw.design(x), steps=10), size)
+
+
+def job_long_denoise(size):
+    import jaxbsw
+
+    return at_scale(lambda x: jaxbsw.denoise(x, np.sin(9 * x) + np.random.default_rng(1).normal(size=len(x))), size)
 
 
 def report(title, jobs, args):
@@ -151,8 +176,17 @@ def gradients(args):
 
 
 def scaling(args):
-    jobs = [(job, size) for job in ("design", "learning_steps") for size in (10**5, 10**6)] + [("denoise", 10**5)]
-    return report("Random points; bandwidth 4 and five levels", [("design", 1000)] if args.small else jobs, args)
+    jobs = [("design", 500_000), ("design_for_samples_and_wavedec", 500_000)]
+    jobs += [("design_and_ten_steps_of_learn", 10**5), ("long_denoise", 10**5)]
+    return report("Default options on random points", [("design", 1000)] if args.small else jobs, args)
+
+
+def largest(args):
+    """It needs 16 GB, and no other checkout is run beside it."""
+    jobs = (
+        [("long_denoise", 400)] if args.small else [("design_for_samples_and_wavedec", 10**7), ("long_denoise", 10**6)]
+    )
+    return report("Default options on random points", jobs, argparse.Namespace(against=None))
 
 
 if __name__ == "__main__":

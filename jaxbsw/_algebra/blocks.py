@@ -46,18 +46,20 @@ def solve_in_turn(system: Callable[[Piece], tuple[Blocks, Unknowns]], parts: lis
     """Solve a long system, which is formed for one piece at a time and is right up to `ahead` rows beyond its own.
 
     Each piece takes the unknowns before it as settled, and those too far ahead to matter as zero. Since it starts from
-    what was settled, the pieces fit together even where rounding decides the solution.
+    what was settled, the pieces fit together even where rounding decides the solution. On a circle, the first
+    begins as far back as it looks ahead, and the last need not fit it.
     """
     if len(parts) == 1:
         return solve_blocks(*system(parts[0]))
     found: list[Array] = []
-    for (_, own), (blocks, rhs) in zip(parts, in_order(system, parts), strict=True):
-        first, rows = own.start, slice(own.start, own.stop + ahead)
+    for (_, own, wraps), (blocks, rhs) in zip(parts, in_order(system, parts), strict=True):
+        first = own.start - ahead if wraps and not found else own.start
+        rows = slice(first, own.stop + ahead)
         rhs = np.array(rhs[:, rows])
         for t in range(1, blocks.shape[2] if found else 0):
             coupled = np.einsum("abk,ak->bk", blocks[:, :, t, first - t : first], found[-1][:, -t:])
             rhs[:, :t] -= coupled[:, : rhs.shape[1]]
-        found.append(solve_blocks(blocks[..., rows], rhs)[:, : own.stop - first])
+        found.append(solve_blocks(blocks[..., rows], rhs)[:, own.start - first : own.stop - first])
     return np.concatenate(found, axis=1)
 
 

@@ -1,7 +1,7 @@
 """Work through long NumPy arrays in pieces, on a few threads, so that temporaries are small and stay in the cache.
 
 It suits a function whose result in a row depends only on the rows within some `reach`. Each piece gets that many more
-on both sides, and what comes of those is dropped. JAX arrays, short ones and bands on a circle are one piece.
+on both sides, and what comes of those is dropped. JAX arrays, and short ones, are a single piece.
 """
 
 import collections
@@ -19,6 +19,7 @@ import numpy as np
 
 from .._native.library import enabled
 from . import progress
+from .arrays import around
 from .backend import namespace
 from .band import Band
 
@@ -30,10 +31,11 @@ _THREAD_NAME = "jaxbsw-pieces"
 
 
 class Piece(NamedTuple):
-    """It works on these `rows`, and answers for its `own` among them."""
+    """It works on these `rows`, and answers for its `own` among them. If it `wraps`, they go on round a circle."""
 
     rows: slice = slice(None)
     own: slice = slice(None)
+    wraps: bool = False
 
     @property
     def whole(self) -> bool:
@@ -43,7 +45,20 @@ class Piece(NamedTuple):
         """Its part of arrays whose last axis has `stride` entries for each row. Bands keep their diagonals."""
         if self.whole:
             return tree
-        return jax.tree.map(lambda leaf: leaf[..., stride * self.rows.start : stride * self.rows.stop], tree)
+        start, stop = stride * self.rows.start, stride * self.rows.stop
+        if not self.wraps:
+            return jax.tree.map(lambda leaf: leaf[..., start:stop], tree)
+        return _with_bands(
+            lambda band: band.wrapped(0), jax.tree.map(lambda leaf: around(leaf, start, stop - start), tree)
+        )
+
+
+def _is_band(node: Any) -> bool:
+    return isinstance(node, Band)
+
+
+def _with_bands(change: Callable[[Band], Band], tree: T) -> T:
+    return jax.tree.map(lambda node: change(node) if _is_band(node) else node, tree, is_leaf=_is_band)
 
 
 def pieces(data: Any, rows: int, reach: int, size: int | None = None, multiple: int = 1) -> list[Piece]:
@@ -52,13 +67,11 @@ def pieces(data: Any, rows: int, reach: int, size: int | None = None, multiple: 
     # A thread that cut its piece again would wait for its own pool.
     if rows <= 2 * size or namespace(data) is not np or threading.current_thread().name.startswith(_THREAD_NAME):
         return [Piece()]
-    if any(getattr(node, "period", 0) for node in jax.tree.leaves(data, lambda node: isinstance(node, Band))):
-        return [Piece()]
-    found = []
+    wraps, found = any(node.period for node in jax.tree.leaves(data, _is_band) if _is_band(node)), []
     for first in range(0, rows, size):
-        start = max(first - reach, 0)
-        own = slice(first - start, min(first + size, rows) - start)
-        found.append(Piece(slice(start, min(first + size + reach, rows)), own))
+        stop = min(first + size, rows)
+        low, high = (first - reach, stop + reach) if wraps else (max(first - reach, 0), min(stop + reach, rows))
+        found.append(Piece(slice(low, high), slice(first - low, stop - low), wraps))
     return found
 
 
@@ -94,12 +107,14 @@ def joined(function: Callable[[Piece], T], parts: list[Piece]) -> T:
     if len(parts) == 1:
         return function(parts[0])
     wholes: list[np.ndarray] = []
-    for piece, found in zip(parts, in_order(function, parts), strict=True):
+    size = parts[-1].rows.start + parts[-1].own.stop
+    for (rows, own, _), found in zip(parts, in_order(function, parts), strict=True):
         leaves, structure = jax.tree.flatten(found)
-        wholes = wholes or [np.empty((*leaf.shape[:-1], parts[-1].rows.stop), leaf.dtype) for leaf in leaves]
+        wholes = wholes or [np.empty((*leaf.shape[:-1], size), leaf.dtype) for leaf in leaves]
         for whole, leaf in zip(wholes, leaves, strict=True):
-            whole[..., piece.rows][..., piece.own] = leaf[..., piece.own]
-    return jax.tree.unflatten(structure, wholes)
+            whole[..., rows.start + own.start : rows.start + own.stop] = leaf[..., own]
+    result = jax.tree.unflatten(structure, wholes)
+    return _with_bands(Band.wrapped, result) if parts[0].wraps else result
 
 
 def release_memory(rows: int) -> None:

@@ -84,8 +84,9 @@ def construct(
     transform = Transform(weights, prefilter, collocation, mask, layout, covariance.rows, samples)
     positions = digits.split(knots), digits.split(grid) if samples else None
     length = None if period is None else digits.split(xp.asarray(period))
-    names = options.order, options.family, options.balance
-    return Wavelet(Origin.at(0), *positions, covariance, levels, transform, length, *names)
+    return Wavelet(
+        Origin.at(0), *positions, covariance, levels, transform, length, options.order, options.family, options.balance
+    )
 
 
 def _finest(grid: Array, last: Scalar, covariance: Band, options: Options) -> _Finest:

@@ -12,12 +12,12 @@ import operator
 import numpy as np
 from jaxtyping import Float
 
-from .._algebra.arrays import divide
+from .._algebra.arrays import divide, window
 from .._algebra.backend import Array
 from .._algebra.band import Band
-from .._algebra.blocks import Blocks, Unknowns, solve_around, solve_in_turn
+from .._algebra.blocks import Blocks, Unknowns, solve_around, solve_blocks, solve_in_turn
 from .._algebra.cyclic import entries
-from .._algebra.pieces import pieces
+from .._algebra.pieces import Piece, pieces
 from .._lifting.level import Level
 
 # A long level is solved for so many columns at a time.
@@ -34,20 +34,30 @@ def overlaps(basis: Band, gram: Band, reach: int, back: int = 0) -> Float[Array,
 
 def least_variance(level: Level, free: Float[Array, "free bandwidth pairs"], covariance: Band) -> Level:
     """Move the columns along the `free` directions. `covariance` is that of the fine coefficients."""
-    move = (_around if level.cycle else _along)(level, free, covariance)
-    return level.moved(functools.reduce(operator.add, map(operator.mul, free, move)))
+    ahead, reach = _AHEAD * (level.columns.taps + level.bare_dual_wavelet.taps), _reach(level, covariance)
+    parts = pieces((level, covariance), level.columns.rows, ahead + reach, _COLUMNS)
+
+    def equations(level: Level, piece: Piece) -> tuple[Blocks, Unknowns]:
+        return _equations(*piece.of((level, free)), piece.of(covariance, 2))
+
+    def moved(level: Level, amounts: Unknowns) -> Level:
+        return level.moved(functools.reduce(operator.add, map(operator.mul, free, amounts)))
+
+    if level.cycle and parts[0].whole:
+        return moved(level, _around(level, free, covariance))
+    level = moved(level, solve_in_turn(functools.partial(equations, level), parts, ahead))
+    if not level.cycle:
+        return level
+    # Solve around the seam again, with all else as it now is.
+    blocks, rhs = equations(level, Piece(slice(-ahead - reach, ahead + reach), wraps=True))
+    mended = solve_blocks(blocks[..., reach:-reach], rhs[:, reach:-reach])
+    return moved(level, np.roll(window(mended, 0, level.columns.rows), -ahead, axis=1))
 
 
 def _reach(level: Level, covariance: Band) -> int:
     """A bound on the pairs to either side that the equations of a column depend on."""
     filters = level.bare_dual_wavelet.taps + level.bare_dual_refinement.taps
     return 2 * level.columns.taps + level.gram.taps + (filters + covariance.taps) // 2
-
-
-def _along(level: Level, free: Array, covariance: Band) -> Unknowns:
-    ahead = _AHEAD * (level.columns.taps + level.bare_dual_wavelet.taps)
-    parts = pieces((level, covariance), level.columns.rows, ahead + _reach(level, covariance), _COLUMNS)
-    return solve_in_turn(lambda piece: _equations(*piece.of((level, free)), piece.of(covariance, 2)), parts, ahead)
 
 
 def _around(level: Level, free: Array, covariance: Band) -> Unknowns:
@@ -67,7 +77,7 @@ def _equations(level: Level, free: Array, covariance: Band) -> tuple[Blocks, Unk
     cross = spread.dot(level.dual_refinement, columns.start + gram.start, columns.stop + gram.stop - 1)
     gradient = (free * cross.times(gram, columns.start, columns.stop).values).sum(1)
     reach = min(columns.taps - 1 - gram.start, (details.taps - 1 - covariance.start) // 2)
-    back = reach if level.cycle else 0
+    back = reach if gram.period else 0
     return overlaps(columns.holding(free), gram, reach, back) * details.dot(spread, -back, reach + 1).values, -gradient
 
 
