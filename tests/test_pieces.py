@@ -2,9 +2,12 @@
 
 import io
 import multiprocessing
+import os
 import pickle
+import subprocess
 import sys
 import tracemalloc
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import numpy as np
@@ -180,10 +183,35 @@ def test_progress_shows_on_a_terminal_once_a_call_is_slow(monkeypatch, job):
 
 @pytest.mark.parametrize("job", ["design", "denoise"])
 def test_the_bar_rises_in_small_steps_to_near_its_end(monkeypatch, cut, job):
-    steps = []
-    monkeypatch.setattr(
-        progress.tqdm, "update", lambda bar, step: (steps.append(step), setattr(bar, "n", bar.n + step))
-    )
+    reached = [0]
+    monkeypatch.setattr(progress._Bar, "reach", lambda bar, fraction: reached.append(fraction))
     cut()
     JOBS[job](uneven(3000), progress=True)
-    assert min(steps) >= 0 and max(steps) < 0.25 and 0.85 < sum(steps) < 1 + 1e-9
+    assert -1e-9 < min(np.diff(reached)) <= max(np.diff(reached)) < 0.25
+    assert 0.85 < reached[-1] <= 1
+
+
+def test_a_call_leaves_the_process_as_it_was_and_may_outlive_the_main_thread():
+    script = """
+import multiprocessing, threading, numpy as np, jaxbsw
+def work():
+    threading.main_thread().join()
+    print(jaxbsw.denoise(np.arange(20_000), np.ones(20_000), order=1).values.mean())
+jaxbsw.design(np.arange(9.0)), jaxbsw.denoise([0, 1, 3], [1, 2, 3])
+multiprocessing.set_start_method("spawn")
+threading.Thread(target=work).start()
+"""
+    environment = os.environ | {"PYTHONPATH": os.path.dirname(jaxbsw.__path__[0])}
+    assert (
+        subprocess.run([sys.executable, "-c", script], env=environment, stdout=subprocess.PIPE).stdout.strip() == b"1.0"
+    )
+
+
+def test_a_denoiser_serves_many_threads_and_survives_pickling(cut, rng):
+    x, y = uneven(400), rng.normal(size=(4, 400))
+    expected = jaxbsw.denoise(x, y, order=2).values
+    cut()
+    with ThreadPoolExecutor(4) as pool:
+        denoisers = list(pool.map(lambda _: jaxbsw.design_denoiser(x, order=2), range(4)))
+        shared = pickle.loads(pickle.dumps(denoisers[3]))
+        assert_all_close(list(pool.map(lambda row: shared(row).values, y)), expected, 1e-10)

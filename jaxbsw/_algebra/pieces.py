@@ -11,7 +11,7 @@ import os
 import sys
 import threading
 from collections.abc import Callable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -48,9 +48,8 @@ class Piece(NamedTuple):
         start, stop = stride * self.rows.start, stride * self.rows.stop
         if not self.wraps:
             return jax.tree.map(lambda leaf: leaf[..., start:stop], tree)
-        return _with_bands(
-            lambda band: band.wrapped(0), jax.tree.map(lambda leaf: around(leaf, start, stop - start), tree)
-        )
+        unrolled = jax.tree.map(lambda leaf: around(leaf, start, stop - start), tree)
+        return _with_bands(lambda band: band.wrapped(0), unrolled)
 
 
 def _is_band(node: Any) -> bool:
@@ -86,12 +85,18 @@ def in_order(function: Callable[[Piece], T], parts: list[Piece]) -> Iterator[T]:
         with enabled(native), np.errstate(**errors):
             return function(piece)
 
+    def started(piece: Piece) -> Callable[[], T]:
+        try:
+            return pool.submit(as_the_caller, piece).result
+        except RuntimeError:  # the main thread has ended, and the pool with it
+            return functools.partial(function, piece)
+
     pool, threads = _pool(os.getpid())
-    ahead: collections.deque[Future[T]] = collections.deque()
+    ahead: collections.deque[Callable[[], T]] = collections.deque()
     for i in range(len(parts)):
         with progress.part(1 / len(parts)):
-            ahead.extend(pool.submit(as_the_caller, piece) for piece in parts[i + len(ahead) : i + threads + 1])
-            found = ahead.popleft().result()
+            ahead.extend(map(started, parts[i + len(ahead) : i + threads + 1]))
+            found = ahead.popleft()()
         yield found
 
 

@@ -3,20 +3,36 @@
 import contextlib
 import contextvars
 import dataclasses
+import sys
+import time
 from collections.abc import Iterator
 
 from tqdm.auto import tqdm
 
 # Unless it is asked for, a bar appears after so many seconds.
 _PATIENCE = 2.0
-_FORMAT = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
+_FORMAT = "{desc}: {percentage:3.0f}%|{bar}| {remaining} left"
+
+
+class _Bar:
+    """It is made only when it is due: tqdm starts a thread, and settles how `multiprocessing` starts processes."""
+
+    def __init__(self, name: str, delay: float) -> None:
+        self.name, self.due = name, time.monotonic() + delay
+        self.drawn: tqdm | None = None
+
+    def reach(self, fraction: float) -> None:
+        if self.drawn is not None:
+            self.drawn.update(max(fraction - self.drawn.n, 0))
+        elif time.monotonic() >= self.due:
+            self.drawn = tqdm(desc=self.name, total=1, initial=fraction, leave=False, bar_format=_FORMAT)
 
 
 @dataclasses.dataclass
 class _Share:
     """A stretch of the bar, of which the fraction `taken` has gone to parts."""
 
-    bar: tqdm
+    bar: _Bar
     start: float
     size: float
     taken: float = 0.0
@@ -27,11 +43,16 @@ _current: contextvars.ContextVar[_Share | None] = contextvars.ContextVar("share"
 
 @contextlib.contextmanager
 def shown(name: str, wanted: bool | None) -> Iterator[None]:
-    """By default only on a terminal, and only once the call turns out to be slow."""
-    disable, delay = (None, _PATIENCE) if wanted is None else (not wanted, 0)
-    bar = tqdm(desc=name, total=1.0, disable=disable, delay=delay, miniters=0, leave=False, bar_format=_FORMAT)
-    with bar, _within(None if bar.disable else _Share(bar, 0.0, 1.0)):
-        yield
+    """By default only on a terminal or in a notebook, and only once the call turns out to be slow."""
+    in_notebook = any(kind.__module__ == "tqdm.notebook" for kind in tqdm.__mro__)
+    watched = in_notebook or getattr(sys.stderr, "isatty", bool)()
+    bar = _Bar(name, 0 if wanted else _PATIENCE)
+    try:
+        with _within(_Share(bar, 0.0, 1.0) if wanted or (wanted is None and watched) else None):
+            yield
+    finally:
+        if bar.drawn is not None:
+            bar.drawn.close()
 
 
 @contextlib.contextmanager
@@ -45,7 +66,7 @@ def part(fraction: float) -> Iterator[None]:
     with _within(_Share(share.bar, share.start + share.taken * share.size, fraction * share.size)):
         yield
     share.taken += fraction
-    share.bar.update(max(min(share.start + share.taken * share.size, 1) - share.bar.n, 0))
+    share.bar.reach(min(share.start + share.taken * share.size, 1))
 
 
 @contextlib.contextmanager

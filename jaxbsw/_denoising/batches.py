@@ -22,6 +22,8 @@ Levels = Float[Array, " series"] | None
 
 # With this many different grids in a batch, compiling once is quicker than designing each with NumPy.
 _MANY_GRIDS = 512
+# They then take so many calls.
+_CALLS = 8
 # The points that a CPU works on at a time. It bounds the memory, and keeps the work in the cache.
 _POINTS_AT_ONCE = 2**14
 
@@ -53,8 +55,8 @@ def on_host(points: Rows, weights: Rows, values: Rows, levels: Levels, period: A
 
 def _compiled_in_turn(batch: tuple[Rows, Rows, Rows, Levels], period: Any, method: Method) -> Smoothed:
     """In calls of one shape, between which progress shows."""
-    count, size = batch[2].shape
-    calls = _whole_chunks(count, min(max(_POINTS_AT_ONCE // size, 1), count))
+    count = len(batch[2])
+    calls = _whole_chunks(count, -(-count // _CALLS))
     parts = []
     for rows in calls:
         with progress.part(1 / len(calls)), jax.enable_x64(True), jax.ensure_compile_time_eval():

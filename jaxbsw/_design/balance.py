@@ -42,28 +42,21 @@ def balanced(level: Level, covariance: Band, gram: Band, size: int, first: int) 
         return _mixes(rows, piece.of((covariance, gram), 2), alive, size, first)
 
     mix, unmix, gains = joined(mixes, pieces((level, covariance), len(live), blind + 3 * size, multiple=size))
-    return dataclasses.replace(level, balance=(mix, unmix)), namespace(gains).asarray(
-        gains.sum() * divide(1, live.sum())
-    )
+    gain = namespace(gains).asarray(gains.sum() * divide(1, live.sum()))
+    return dataclasses.replace(level, balance=(mix, unmix)), gain
 
 
 def _mixes(
     filters: tuple[Band, Band], inner: tuple[Band, Band], live: Array, size: int, first: int
 ) -> tuple[Band, Band, Array]:
-    """The two bands, and each detail's share of the gain. The duals go with the covariance, and the wavelets with the
-    Gram matrix."""
+    """The two bands, and each detail's share of the gain, from the duals, the wavelets and their `inner` products."""
     xp, half = namespace(filters, inner), size // 2
     count = -(-(len(live) - first + half) // size) + 1
     # Two blocks of the first sweep cover one of the second, which begins half a block further on.
     begin = first - size
     alive = window(live, begin, (count + 1) * size)
     noise, overlap = (
-        _double_blocks(
-            rows.dot(rows @ _floored(fine), 1 - 2 * size, 2 * size),
-            begin,
-            count,
-            size,
-        )
+        _double_blocks(rows.dot(rows @ _floored(fine), 1 - 2 * size, 2 * size), begin, count, size)
         for rows, fine in zip(filters, inner, strict=True)
     )
     with jax.default_matmul_precision("highest"):

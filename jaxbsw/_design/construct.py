@@ -65,11 +65,8 @@ def construct(
     def carried() -> Carried:
         with progress.part(0.04):
             noise = finest_covariance(covariance, prefilter, frame) if options.follows_noise else None
-        return (
-            window(moments, -frame[0], frame[1]),
-            finest_gram(covariance, collocation, layout.coefficients, frame),
-            noise,
-        )
+        gram = finest_gram(covariance, collocation, layout.coefficients, frame)
+        return window(moments, -frame[0], frame[1]), gram, noise
 
     with progress.part(1):
         if period is None:
@@ -105,9 +102,8 @@ def _finest_around(circle: Circle, covariance: Band, options: Options) -> _Fines
     interpolate = options.prefilter == "interpolate"
     beyond = (options.width or 0) + order * (30 if interpolate else 5)
     variances = Band.diagonal_of(around(covariance.diagonal, -beyond, count + 2 * beyond))
-    _, grid, prefilter, collocation, moments = _finest(
-        circle.unrolled(beyond), count + 2 * beyond - 1, variances, options
-    )
+    unrolled = circle.unrolled(beyond)
+    _, grid, prefilter, collocation, moments = _finest(unrolled, len(unrolled) - 1, variances, options)
     first = beyond if interpolate else beyond + margin(order)  # among the coefficients
     return _Finest(
         circle.centred(order).knots if options.prefilter else circle.knots,

@@ -1,32 +1,18 @@
 """The public ways to make a wavelet."""
 
-import dataclasses
 from collections.abc import Sequence
 from typing import Any, Literal
 
-import numpy as np
 from numpy.typing import ArrayLike
 
-from .._algebra import digits
-from .._algebra.arrays import poison
-from .._algebra.backend import Array, Scalar, cast, compiled, is_traced, namespace
-from .._algebra.band import Band
-from .._algebra.progress import part, shown
-from .._algebra.solve import is_positive
-from .._inputs.labels import check_alignment, remember_labels, with_labels_of
-from .._inputs.options import check_order, choice
-from .._inputs.periods import is_within, period_for
-from .._inputs.positions import Origin, as_grid, is_increasing
+from .._algebra.backend import is_traced
+from .._inputs.labels import check_alignment, remember_labels
+from .._inputs.options import check_order
 from .._lifting.custom import custom_filters
-from .._splines.circle import Circle
-from .._wavelet.wavelet import Wavelet, knot_offsets, on_device, spline_order
-from .balance import FIXED_BLOCK
-from .construct import construct
-from .finishing import rebalance, steadied
-from .levels import Watch
-from .options import Options, check_balance, check_levels, check_periodic, check_update, check_width, noise_covariance
-from .prefilter import knot_count, knots_for
-from .review import Review
+from .._wavelet.wavelet import Wavelet, spline_order
+from .dispatch import Wishes, designed, minimum_points, read_points
+from .options import Options, check_levels, check_update, check_width
+from .prefilter import knot_count
 
 Update = Literal["min_variance", "moments", "none"]
 Family = Literal["bspline", "interpolating"]
@@ -88,21 +74,11 @@ def design(
     """
     order = check_order(order, family)
     band = check_update(update, bandwidth, moments, order)
-    grid, last, origin = as_grid(knots, "knots", _minimum_points(order, None, period), length)
-    period = period_for(period, grid, origin, "knots")
-    levels = check_levels(levels, len(grid), order, period is not None)
+    points = read_points(knots, "knots", minimum_points(order, None, period), length, period)
+    levels = check_levels(levels, len(points.grid), order, period is not None)
     options = Options(order, levels, *band, update, family, measure, decimated, length is not None)
-    return _design(
-        grid,
-        last,
-        origin,
-        period,
-        weights,
-        covariance,
-        balance,
-        options,
-        bandwidth is None and moments is None,
-        progress,
+    return designed(
+        points, options, Wishes(weights, covariance, balance, (bandwidth, moments) == (None, None), progress)
     )
 
 
@@ -151,22 +127,13 @@ def design_for_samples(
     finest, interpolate = spline_order(family, order), prefilter == "interpolate"
     width = check_width(width, prefilter, finest)
     check_alignment(0, 1, x=x, weights=weights, covariance=covariance)
-    grid, last, origin = as_grid(x, "x", _minimum_points(finest, prefilter, period), length, either_way=True)
-    period = period_for(period, grid, remember_labels(origin, x), "x")
-    knots = knot_count(len(grid), finest, interpolate) if period is None else len(grid)
+    points = read_points(x, "x", minimum_points(finest, prefilter, period), length, period, either_way=True)
+    remember_labels(points.origin, x)
+    knots = knot_count(len(points.grid), finest, interpolate) if period is None else len(points.grid)
     levels = check_levels(levels, knots, order, period is not None)
     options = Options(order, levels, *band, update, family, measure, decimated, length is not None, prefilter, width)
-    return _design(
-        grid,
-        last,
-        origin,
-        period,
-        weights,
-        covariance,
-        balance,
-        options,
-        bandwidth is None and moments is None,
-        progress,
+    return designed(
+        points, options, Wishes(weights, covariance, balance, (bandwidth, moments) == (None, None), progress)
     )
 
 
@@ -195,100 +162,8 @@ def design_from_refinement(
     """
     if is_traced(knots, refinements):
         raise ValueError("Factoring needs concrete knots and matrices. Call design_from_refinement outside jit.")
-    grid = as_grid(knots, "knots", 3)
-    order, given = custom_filters(len(grid[0]), refinements)
+    points = read_points(knots, "knots", 3)
+    order, given = custom_filters(len(points.grid), refinements)
     band = check_update(update, bandwidth, moments, order)
     options = Options(order, len(given), *band, update, "custom", measure, True, False)
-    return _design(
-        *grid, None, weights, covariance, balance, options, bandwidth is None and moments is None, None, given
-    )
-
-
-def _minimum_points(order: int, prefilter: str | None, period: Any) -> int:
-    if period is not None:
-        return 2
-    return max(order + 1, 3) if prefilter == "interpolate" else 3
-
-
-def _design(
-    grid: Array,
-    last: Scalar,
-    origin: Origin,
-    period: Array | None,
-    weights: Any,
-    covariance: Any,
-    balance: Any,
-    options: Options,
-    default_band: bool,
-    progress: bool | None,
-    given: Sequence[list[Band]] = (),
-) -> Wavelet:
-    choice(options.measure, "measure", ("dx", "samples"))
-    choice(options.decimated, "decimated", (True, False))
-    block, order = check_balance(balance, options.decimated), spline_order(options.family, options.order)
-    if period is not None:
-        check_periodic(options)
-    extra = order - 2 if options.prefilter is None and period is None else 0
-    datum = "sample" if options.prefilter else "spline coefficient"
-    noise = noise_covariance(weights, covariance, len(grid) + extra, last + 1 + extra, datum, period is not None)
-    if block is None and (options.padded or is_traced(grid, noise, period)):
-        block = FIXED_BLOCK
-    options = dataclasses.replace(options, balance=block or 0)
-    # Decreasing sites are designed as their mirror image, so that the data keeps its order.
-    sign = namespace(grid).where(grid[1] < grid[0], -1, 1).astype(grid.dtype) if options.prefilter else 1
-
-    def on_host(watch: Watch | None) -> Wavelet:
-        with part(0.9 if block is not None else 0.45):
-            w = construct(sign * grid, last, noise, options, given, period, watch=watch)
-        if block is None:
-            with part(0.45):
-                w = rebalance(w, None)
-        return steadied(_placed(w, grid, last, origin, sign * knot_offsets(w)))
-
-    if not is_traced(grid, last, noise, period):
-        # Noise is judged only for the defaults of the update: who sets it has a purpose.
-        review, judged = Review(), default_band and options.update == "min_variance" and noise.taps == 1
-        # Overflow shows in the result, and gets a better message there.
-        with np.errstate(all="ignore"), shown("design", progress):
-            return on_device(review.passed(on_host(review.watch if judged else None)))
-    if is_traced(grid):
-        w = _construct_traced(sign * grid, last, noise, given, period, options=options)
-        return _placed(w, grid, last, origin, sign * knot_offsets(w))
-    # Concrete timestamps survive float32 only without their offset.
-    w = _construct_traced(sign * (grid - grid[0]), last, noise, given, period, options=options)
-    if is_traced(last):
-        start = origin.value + grid[0]
-        return _placed(
-            w, grid - grid[0], last, Origin.at(float(start), origin.kind, origin.unit), sign * knot_offsets(w)
-        )
-    knots = grid[np.minimum(np.arange(len(grid)), last)]
-    if options.prefilter and period is not None:
-        knots = Circle(knots, sign * period).centred(order).knots
-    elif options.prefilter:
-        knots = knots_for(knots, last, order, options.prefilter == "interpolate")[0]
-    w = _placed(w, grid, last, origin, knots)
-    return w if period is None else dataclasses.replace(w, period_digits=digits.split(period))
-
-
-def _placed(w: Wavelet, grid: Array, last: Scalar, origin: Origin, knots: Array) -> Wavelet:
-    """With the positions that the user gave."""
-    sites = None
-    if w.transform.takes_samples:
-        xp = namespace(grid, last)
-        sites = digits.split(xp.asarray(grid)[xp.minimum(np.arange(len(grid)), last)])
-    origin = with_labels_of(origin, dataclasses.replace(origin, unit=None if origin.unit is None else str(origin.unit)))
-    return dataclasses.replace(w, origin=origin, knot_digits=digits.split(knots), site_digits=sites)
-
-
-def _construct_or_nan(
-    grid: Array, last: Array, noise: Band, given: Sequence[list[Band]], period: Array | None, options: Options
-) -> Wavelet:
-    enough = last + 1 >= _minimum_points(spline_order(options.family, options.order), options.prefilter, period)
-    noise, given, period = cast((noise, given, period), grid.dtype)
-    valid = is_increasing(grid, last) & enough & namespace(noise).isfinite(noise.values).all() & is_positive(noise)
-    valid = valid if period is None else valid & is_within(grid, period)
-    w = construct(grid, last, noise, options, given, period, valid)
-    return dataclasses.replace(w, knot_digits=poison(w.knot_digits, valid))
-
-
-_construct_traced = compiled(_construct_or_nan, ["options"])
+    return designed(points, options, Wishes(weights, covariance, balance, (bandwidth, moments) == (None, None)), given)

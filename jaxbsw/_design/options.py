@@ -54,13 +54,6 @@ def check_levels(levels: Any, knots: int, order: int, periodic: bool = False) ->
     return levels
 
 
-def check_periodic(options: Options) -> None:
-    if not options.decimated:
-        raise ValueError("There is no periodic swt. Design with decimated=True, or leave period out.")
-    if options.padded:
-        raise ValueError("period and length do not go together. Design each periodic grid without its padding.")
-
-
 def check_update(update: Any, bandwidth: Any, moments: Any, order: int) -> tuple[int, int]:
     """The bandwidth and the number of vanishing moments."""
     choice(update, "update", ("min_variance", "moments", "none"))

@@ -28,9 +28,8 @@ def periodic_levels(
             grid, bands = _filters(circle, options)
             live_details = np.arange(len(grid.index)) < count // 2
             bands[1::2] = (band.scale_rows(live_details) for band in bands[1::2])
-            found = from_filters(
-                bands, 0, dataclasses.replace(grid, unit=unit * 2**i), live_details, (moments, gram), options
-            )
+            grid = dataclasses.replace(grid, unit=unit * 2**i)
+            found = from_filters(bands, 0, grid, live_details, (moments, gram), options)
             found = found._replace(level=dataclasses.replace(found.level, cycle=count))
             carried, level = completed(found, gram, noise, options, valid, watch)
         levels.append(level)
@@ -44,9 +43,9 @@ def _filters(circle: Circle, options: Options) -> tuple[Grid, list[Band]]:
     knots, extra = circle.evened().unrolled(6 * reach), 2 * reach
     grid = Grid.of(knots, len(knots) - 1, 2 * np.arange(-extra, pairs + extra) + 6 * reach, 1, order, reach)
     bands = [band.part(extra, pairs, 2 * extra).wrapped() for band in bare_filters(grid, options)]
-    return grid.rows(slice(extra, extra + pairs)), _without_inserted_knot(bands, circle, options) if len(
-        circle.knots
-    ) % 2 else bands
+    if len(circle.knots) % 2:
+        bands = _without_inserted_knot(bands, circle, options)
+    return grid.rows(slice(extra, extra + pairs)), bands
 
 
 def _without_inserted_knot(bands: list[Band], circle: Circle, options: Options) -> list[Band]:

@@ -97,9 +97,8 @@ def _running(search: _Search) -> Flag:
 
 
 def _unless_ended(search: _Search, condition: Flag, status: Status) -> _Search:
-    new = namespace(search.progress.status, condition).where(
-        _running(search) & condition, status.value, search.progress.status
-    )
+    old = search.progress.status
+    new = namespace(old, condition).where(_running(search) & condition, status.value, old)
     return search._replace(progress=search.progress._replace(status=new))
 
 
