@@ -7,7 +7,6 @@ convex quadratic in V. Half its gradient is ``cov(d, s) @ gram``, and half its H
 
 import dataclasses
 import functools
-import operator
 
 import numpy as np
 from jaxtyping import Float
@@ -41,7 +40,7 @@ def least_variance(level: Level, free: Float[Array, "free bandwidth pairs"], cov
         return _equations(*piece.of((level, free)), piece.of(covariance, 2))
 
     def moved(level: Level, amounts: Unknowns) -> Level:
-        return level.moved(functools.reduce(operator.add, map(operator.mul, free, amounts)))
+        return level.moved(Band(free.swapaxes(0, 1)).row_products(Band(amounts)))  # the sum over the directions
 
     if level.cycle and parts[0].whole:
         return moved(level, _around(level, free, covariance))

@@ -7,7 +7,7 @@ Each family returns its steps from the fine slots to coarse coefficients (even) 
 import numpy as np
 from jaxtyping import Float
 
-from .._algebra.arrays import divide
+from .._algebra.arrays import divide, kept
 from .._algebra.backend import Array, namespace
 from .._algebra.band import Band
 from .._splines.grid import Grid, margin
@@ -65,7 +65,7 @@ def interpolating_steps(grid: Grid, odd_start: bool, odd_end: bool, order: int) 
     for k, (node, counts) in enumerate(zip(nodes, used, strict=True)):
         others = used & counts & (offsets != offsets[k])
         lagrange = lagrange * xp.where(others, divide(target - node, nodes - node), 1)
-    prediction = Band(lagrange, 2 - order)
+    prediction = Band(kept(lagrange, padded=True), 2 - order)
     identity = Band.diagonal_of(xp.ones_like(target))
     forward, inverse = (Band.from_phases(band, identity) for band in (-prediction, prediction))
     return [*_copy_ends(grid, odd_start, odd_end), forward], [inverse]
