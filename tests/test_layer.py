@@ -163,6 +163,14 @@ def test_a_bare_wavelet_that_was_trained_is_refused_where_its_changes_would_be_l
     assert not list(tmp_path.iterdir())
 
 
+def test_a_rebuild_whose_leaves_were_changed_is_refused():
+    parameters, rebuild = jaxbsw.parametrize(KINDS["samples"]())
+    assert jax.tree.map(jnp.copy, rebuild)(parameters).size == 24
+    for change in (lambda leaf: 0.99 * leaf, lambda leaf: leaf.astype(jnp.bfloat16)):
+        with pytest.raises(ValueError, match=r"jaxbsw\.Layer"):
+            jax.tree.map(change, rebuild)(parameters)
+
+
 @pytest.mark.parametrize("kind", ["samples", "non-decimated", "balanced", "padded"])
 def test_a_change_in_any_one_leaf_is_refused_or_saved(kind, tmp_path):
     def answers(w):

@@ -37,6 +37,8 @@ class Parametrisation:
     directions: PerLevel[Float[Array, "*levels free bandwidth pairs"]]
 
     def __call__(self, parameters: PerLevel[Array]) -> Wavelet:
+        check_wavelet(self.start, "rebuild")
+        check_unchanged(self.start, "rebuild")
         w = _rebuilt(self, parameters)
         return w if is_traced(w) else on_device(w)
 

@@ -43,9 +43,8 @@ def threshold(data: ArrayLike, value: ArrayLike, mode: Mode = "soft") -> jax.Arr
 
 def _is_coefficient_list(data: Any) -> bool:
     items = data if isinstance(data, list | tuple) else [data]
-    return (
-        any(isinstance(item, dict) for item in items) or len({getattr(item, "shape", ()) for item in items} - {()}) > 1
-    )
+    shapes = {getattr(item, "shape", ()) for item in items}
+    return any(isinstance(item, dict) for item in items) or (len(shapes) > 1 and any(shapes))
 
 
 def shrink(data: Inexact[Array, "..."], value: Scalar, mode: str) -> Inexact[Array, "..."]:
