@@ -30,7 +30,10 @@ class Householder {
  private:
   using V = Vectors<T, Bytes>;
   using Vector = typename V::Vector;
-  using Local = typename V::Unaligned;
+  // Outside the functions for its instruction set, a bare vector may be given less alignment than its loads need.
+  struct alignas(Bytes) Local {
+    Vector entries;
+  };
 
   explicit Householder(const Call& call)
       : call_(call),
