@@ -13,7 +13,6 @@ from .._algebra.pieces import release_memory
 from .._algebra.rows import spread, stacked, unstacked
 from .._noise.level import robust_level
 from .._noise.sites import Sites
-from .._plans.planner import Planner, Signal, run
 from .ladder import Ladder, design_ladder
 from .rules import Details
 
@@ -85,11 +84,8 @@ class Bases:
     def details(self, y: Samples) -> Details:
         """Standardised."""
         shape = self.deviations.shape[-3:]
-
-        def analyses(plan: Planner, samples: Signal) -> list[Signal]:
-            return [part for ladder in self.ladders for part in ladder.analysis(plan, samples, self.levels)]
-
-        found = stacked([part[..., None, :] for part in run(analyses, [y])], shape[-1])
+        parts = [part[..., None, :] for ladder in self.ladders for part in ladder.details(y, self.levels)]
+        found = stacked(parts, shape[-1])
         return found.reshape(*y.shape[:-1], *shape) * divide(1, self.deviations)
 
     def curves(self, details: Details) -> InEach:
@@ -97,12 +93,10 @@ class Bases:
         stretches = [(0, ladder.count) for ladder in self.ladders for _ in range(self.levels)]
         rows = (details * self.deviations).reshape(*details.shape[:-3], len(stretches), 1, -1)
         parts = [part[..., 0, :] for part in unstacked(rows, [1] * len(stretches), stretches)]
-
-        def syntheses(plan: Planner, *signals: Signal) -> list[Signal]:
-            firsts = zip(self.ladders, range(0, len(signals), self.levels), strict=True)
-            return [ladder.synthesis(plan, signals[first : first + self.levels]) for ladder, first in firsts]
-
-        return namespace(parts).stack(run(syntheses, parts), -2)
+        firsts = zip(self.ladders, range(0, len(parts), self.levels), strict=True)
+        return namespace(parts).stack(
+            [ladder.curve(parts[first : first + self.levels]) for ladder, first in firsts], -2
+        )
 
     def leverage(self, slopes: Details, size: int) -> InEach:
         """Roughly how much each sample's estimate follows that sample, if the details' estimates have these slopes."""

@@ -24,7 +24,7 @@ from .._design.moments import finest_moments
 from .._design.options import Options
 from .._design.prefilter import knots_for
 from .._noise.sites import Sites
-from .._plans.planner import Planner, Signal
+from .._plans.planner import Planner, Signal, run
 from .._splines.grid import coefficient_grid
 from .._variance.propagation import coarsened, finest_covariance, finest_gram, forms
 from .._wavelet.layout import Layout
@@ -51,8 +51,15 @@ class Ladder:
         """The details on each level."""
         return self.layout.details(0).size
 
-    def analysis(self, plan: Planner, fine: Signal, levels: int) -> list[Signal]:
-        """The details of so many levels, finest first."""
+    def details(self, samples: Float[Array, "*batch sites"], levels: int) -> list[Array]:
+        """Those of so many levels, finest first."""
+        return run(lambda plan, signal: self._analysis(plan, signal, levels), [samples])
+
+    def curve(self, details: Sequence[Array]) -> Float[Array, "*batch sites"]:
+        """What the details of the finest levels contribute to the samples."""
+        return run(lambda plan, *signals: [self._synthesis(plan, signals)], details)[0]
+
+    def _analysis(self, plan: Planner, fine: Signal, levels: int) -> list[Signal]:
         found = []
         for i, rung in enumerate(self.rungs[:levels]):
             bare, offset = plan.sum(rung.to_coarse.rows, plan.product(rung.to_coarse, fine, 2**i)), self._offset(i)
@@ -61,8 +68,7 @@ class Ladder:
             fine = plan.sum(rung.to_coarse.rows, plan.entries(bare), plan.spread(rung.update, found[-1], 2 ** (i + 1)))
         return found
 
-    def synthesis(self, plan: Planner, details: Sequence[Signal]) -> Signal:
-        """What the details of the finest levels contribute to the samples."""
+    def _synthesis(self, plan: Planner, details: Sequence[Signal]) -> Signal:
         coarse = None
         for i, rung in reversed(list(enumerate(self.rungs[: len(details)]))):
             undone = plan.spread(rung.update, details[i], 2 ** (i + 1), sign=-1)
