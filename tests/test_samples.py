@@ -43,9 +43,10 @@ def test_interpolation_equals_scipy(x64, rng, order):
     x, y = uneven(200), rng.normal(size=200)
     w = jaxbsw.design_for_samples(x, order, prefilter="interpolate", levels=1)
     found = jaxbsw.matrices(w)
-    np.testing.assert_allclose(
-        found.prefilter @ y, y if order == 1 else make_interp_spline(x, y, order - 1).c, atol=1e-10
-    )
+    # SciPy 1.14 has no not-a-knot rule for degree 4.
+    t = np.pad(np.r_[x[0], (x[2:-3] + x[3:-2]) / 2, x[-1]], 4, "edge") if order == 5 else None
+    expected = y if order == 1 else make_interp_spline(x, y, order - 1, t).c
+    np.testing.assert_allclose(found.prefilter @ y, expected, atol=1e-10)
     np.testing.assert_allclose(found.collocation @ (found.prefilter @ y), y, atol=1e-10)
 
 
