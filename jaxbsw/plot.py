@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._algebra.backend import to_host
 from ._denoising.denoised import Denoised
 from ._inputs.labels import check_alignment
 from ._inputs.numbers import as_reals
@@ -14,7 +13,7 @@ from ._inputs.options import choice, integer
 from ._inputs.positions import as_positions
 from ._learning.fit import Fit
 from ._wavelet.matrices import coefficient_offsets, matrices
-from ._wavelet.wavelet import Wavelet, check_wavelet, knot_offsets, site_offsets
+from ._wavelet.wavelet import Wavelet, check_wavelet, knot_offsets, origin_of, site_offsets
 from .splines import evaluate
 
 if TYPE_CHECKING:
@@ -67,7 +66,7 @@ def coefficients(coeffs: Sequence[ArrayLike], w: Wavelet, ax: "Axes | None" = No
     Divide by the square roots of `coefficient_variances` first to compare details with the noise.
     """
     check_wavelet(w, "plot.coefficients", concrete=True)
-    positions = [to_host(w).origin.restore(part) for part in coefficient_offsets(w)]
+    positions = [origin_of(w).restore(part) for part in coefficient_offsets(w)]
     if [np.shape(part) for part in coeffs] != [part.shape for part in positions]:
         raise ValueError("coeffs must be the list that this wavelet gives for one series. Pick one from a batch.")
     ax, peaks = _axes(ax), []
@@ -105,7 +104,7 @@ def basis(
     for refinement in reversed(found.refinement[: level - 1]):
         functions = refinement @ functions
     # Without padding, and mirrored if the knots decrease.
-    sign, order, restore = np.sign(knots[-1] - knots[0]), w.transform.layout.order, to_host(w).origin.restore
+    sign, order, restore = np.sign(knots[-1] - knots[0]), w.transform.layout.order, origin_of(w).restore
     knots = np.unique(sign * knots)
     # A periodic wavelet is drawn up to the next turn of its first knot.
     breaks = knots if w.period is None else np.append(knots, knots[0] + w.period)
@@ -132,7 +131,7 @@ def components(parts: Sequence[ArrayLike], w: Wavelet, ax: "Axes | None" = None)
     x, curves = _curves(np.stack([as_reals(part, "parts") for part in parts]), w)
     names = ["coarse", *(f"level {level}" for level in range(w.levels, 0, -1)), "residual"]
     ax, lows, highs = _axes(ax), np.nanmin(curves, 1), np.nanmax(curves, 1)
-    shown = to_host(w).origin.restore(x)
+    shown = origin_of(w).restore(x)
     for row, (curve, low, high) in enumerate(zip(curves, lows, highs, strict=True)):
         ax.plot(shown, 0.9 * (curve - (low + high) / 2) / (high - low or 1) - row, linewidth=1)
     labels = [f"{name}\n{low:.2g} to {high:.2g}" for name, low, high in zip(names, lows, highs, strict=False)]

@@ -9,7 +9,7 @@ from scipy.sparse import csr_array
 from .._algebra.backend import to_host
 from .._splines.grid import coefficient_grid, level_grid, pair_counts
 from .changes import check_unchanged
-from .wavelet import Wavelet, check_wavelet, circle_of, knot_offsets, site_offsets
+from .wavelet import Wavelet, check_wavelet, circle_of, knot_offsets, origin_of, site_offsets
 
 
 class Matrices(NamedTuple):
@@ -64,7 +64,8 @@ def coefficient_positions(w: Wavelet) -> list[np.ndarray]:
     knots (at order 1, of its two knots). Padding lies at the last knot. Dates are POSIX seconds.
     """
     check_wavelet(w, "coefficient_positions", concrete=True)
-    return [part + to_host(w).origin.value for part in coefficient_offsets(w)]
+    origin = origin_of(w).value
+    return [part + origin for part in coefficient_offsets(w)]
 
 
 def coefficient_offsets(w: Wavelet) -> list[np.ndarray]:

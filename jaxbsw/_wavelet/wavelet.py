@@ -19,6 +19,7 @@ from .._algebra.backend import (
     pytree,
     static,
     to_device,
+    to_host,
     with_original,
 )
 from .._algebra.band import Band
@@ -132,6 +133,11 @@ class Wavelet:
 def spline_order(family: str, order: int) -> int:
     """The order of the B-splines that stand for the finest scaling functions. Values are joined by lines."""
     return 2 if family == "interpolating" else order
+
+
+def origin_of(w: Wavelet) -> Origin:
+    """The origin on the host, without unpacking the rest of the wavelet."""
+    return to_host((original_of(w) or w).origin)
 
 
 def knot_offsets(w: Wavelet) -> Float[Array, "*batch knots"]:
