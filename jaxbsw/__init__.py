@@ -7,6 +7,7 @@ from . import kernel, lifting, plot, splines
 from ._denoising.denoise import Denoiser, denoise, design_denoiser
 from ._denoising.denoised import Denoised
 from ._design.design import design, design_for_samples, design_from_refinement
+from ._files.pickles import register as _register_pickles
 from ._files.storage import load, save
 from ._inputs.options import DesignWarning
 from ._learning.fit import Fit
@@ -25,6 +26,8 @@ from ._variance.diagnostics import (
 from ._variance.projection import orthogonal_projection
 from ._wavelet.matrices import coefficient_positions, matrices
 from ._wavelet.wavelet import Wavelet
+
+_register_pickles()
 
 __all__ = [
     "Denoised",

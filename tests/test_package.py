@@ -15,7 +15,7 @@ import jaxbsw
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = ["_native", "_algebra", "_plans", "_inputs", "_splines", "_lifting", "_wavelet", "_transforms", "_variance"]
-LAYERS += ["_design", "_files", "_learning", "_noise", "_pilot", "_smoothing", "_denoising"]
+LAYERS += ["_design", "_learning", "_noise", "_pilot", "_smoothing", "_denoising", "_files"]
 PUBLIC = {name: getattr(jaxbsw, name) for name in jaxbsw.__all__} | {
     f"{module}.{name}": getattr(getattr(jaxbsw, module), name)
     for module in ("kernel", "lifting", "plot", "splines")

@@ -1,6 +1,5 @@
 import json
 import os
-import pickle
 import zipfile
 from pathlib import Path
 
@@ -234,11 +233,3 @@ def test_overwriting_keeps_permissions_and_spares_what_is_no_file(saved, tmp_pat
     assert (tmp_path / "pipe").is_fifo()
     with pytest.raises(ValueError, match="holds NaN"):
         jaxbsw.save(saved, jax.tree.map(lambda leaf: leaf * np.nan, w))
-
-
-def test_pickling_keeps_every_digit():
-    w = jaxbsw.design(1.7e9 + 99 * uneven(20), levels=2)
-    jaxbsw.wavedec(np.ones(22), w)
-    copy = pickle.loads(pickle.dumps(w))
-    np.testing.assert_array_equal(copy.knots, w.knots)
-    assert (jaxbsw.matrices(copy).update[0] != jaxbsw.matrices(w).update[0]).nnz == 0

@@ -13,7 +13,6 @@ from .._wavelet.wavelet import Wavelet, check_wavelet, on_device
 from . import version_1, version_2
 from .archive import Archive, write
 
-# Only periodic wavelets need it. The others are written as version 2, which earlier releases read.
 FORMAT_VERSION = 3
 _MAX_STRUCTURE = 2**22  # bytes
 
@@ -33,8 +32,12 @@ def save(path: str | os.PathLike[str], w: Wavelet) -> None:
     if original_of(w) is None:
         check_unchanged(w, "save")
         _check_comes_back(to_host(w), structure, arrays)
-    version = 2 if w.period is None else 3
-    write(path, {"jaxbsw_format": version, "structure": np.bytes_(json.dumps(structure)), **arrays})
+    write(path, {"jaxbsw_format": version_for(w), "structure": np.bytes_(json.dumps(structure)), **arrays})
+
+
+def version_for(w: Wavelet) -> int:
+    """The oldest version that holds `w`, so that as many releases as possible can read it."""
+    return 2 if w.period is None else 3
 
 
 def _check_comes_back(w: Wavelet, structure: Any, arrays: dict[str, np.ndarray]) -> None:

@@ -1,5 +1,6 @@
 """A wavelet as part of a model: an optimiser finds the free parameters of its update, and nothing else."""
 
+import dataclasses
 import functools
 import hashlib
 from typing import Any
@@ -10,12 +11,13 @@ import numpy as np
 
 from .._algebra.backend import is_traced, to_host
 from .._inputs.options import choice
+from .._variance.propagation import stored
 from .._wavelet.changes import check_unchanged
 from .._wavelet.wavelet import Wavelet, check_wavelet
 from .parameters import Parametrisation, parametrize
 
 
-class _Design:
+class FixedDesign:
     """What no optimiser may touch. It is part of a layer's structure, so it equals any other with the same numbers."""
 
     def __init__(self, fixed: Wavelet | Parametrisation) -> None:
@@ -27,14 +29,21 @@ class _Design:
 
     @functools.cached_property
     def digest(self) -> bytes:
-        leaves, structure = jax.tree.flatten(to_host(self.fixed))
-        found = hashlib.sha256(f"{structure} {self.start.dtype}".encode())
+        """It leaves out what a pickle derives anew on loading, which another machine may round otherwise."""
+        fixed = to_host(self.fixed)
+        w, directions = (fixed, None) if isinstance(fixed, Wavelet) else (fixed.start, fixed.directions)
+        levels = [dataclasses.replace(level, gram=None) for level in stored(w.per_level)]  # type: ignore[arg-type]
+        defining = dataclasses.replace(
+            w, per_level=tuple(levels), transform=dataclasses.replace(w.transform, stencils=())
+        )
+        leaves, structure = jax.tree.flatten((defining, directions))
+        found = hashlib.sha256(f"{structure} {self.start.dtype} {w.transform.multiplied}".encode())
         for leaf in leaves:
             found.update(np.ascontiguousarray(leaf).data)
         return found.digest()
 
     def __eq__(self, other: object) -> bool:
-        return self is other or (isinstance(other, _Design) and self.digest == other.digest)
+        return self is other or (isinstance(other, FixedDesign) and self.digest == other.digest)
 
     def __hash__(self) -> int:
         return hash(self.start.transform.layout)
@@ -64,7 +73,7 @@ class Layer:
     """
 
     _parameters: Any
-    _design: _Design
+    _design: FixedDesign
 
     def __init__(self, w: Wavelet, train: bool = True) -> None:
         check_wavelet(w, "Layer")
@@ -76,7 +85,7 @@ class Layer:
             )
         check_unchanged(w, "Layer")
         parameters, fixed = parametrize(w) if train and w.bandwidth > w.moments else (None, w)
-        self._parameters, self._design = parameters, _Design(fixed)  # type: ignore[arg-type]
+        self._parameters, self._design = parameters, FixedDesign(fixed)  # type: ignore[arg-type]
 
     @property
     def wavelet(self) -> Wavelet:
@@ -96,11 +105,11 @@ class Layer:
             fixed = jax.lax.optimization_barrier(fixed)  # or XLA would work on the constants while it compiles
         return fixed(jax.tree.unflatten(structure, leaves))
 
-    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], _Design]:
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], FixedDesign]:
         return [(jax.tree_util.GetAttrKey("_parameters"), self._parameters)], self._design
 
     @classmethod
-    def tree_unflatten(cls, design: _Design, children: Any) -> "Layer":
+    def tree_unflatten(cls, design: FixedDesign, children: Any) -> "Layer":
         layer = object.__new__(cls)
         (layer._parameters,), layer._design = children, design
         return layer

@@ -73,9 +73,13 @@ def parametrize(w: Wavelet) -> tuple[Any, Callable[[Any], Wavelet]]:
     rebuild = _parametrised(w)
     if is_traced(rebuild):
         return zeros_for(rebuild.directions), rebuild
-    placed = Parametrisation(on_device(rebuild.start), to_device(rebuild.directions))
-    original = Parametrisation(original_of(placed.start) or rebuild.start, rebuild.directions)
-    return to_device(zeros_for(rebuild.directions)), with_original(placed, original)
+    return to_device(zeros_for(rebuild.directions)), placed(on_device(rebuild.start), rebuild.directions)
+
+
+def placed(start: Wavelet, directions: PerLevel[Array]) -> Parametrisation:
+    """From a wavelet on the device and NumPy directions, whose float64 digits it remembers."""
+    original = Parametrisation(original_of(start) or start, directions)
+    return with_original(Parametrisation(start, to_device(directions)), original)
 
 
 @host_or_traced()

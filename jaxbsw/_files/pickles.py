@@ -1,0 +1,172 @@
+"""Pickles that outlive changes to the package's private layout. docs/format.md describes them.
+
+A concrete wavelet is pickled as the members of its file. Every other private class is pickled as a record: its name in
+`_RECORDS`, and its fields. So a new pickle names only `wavelet`, `rebuild` and `record` in this module, and those three
+must stay here. Pickles from release ad5eb81 name the classes by the paths that they had then, which are the names in
+`_RECORDS`. Importing this module makes those paths lead to today's classes.
+"""
+
+import copyreg
+import dataclasses
+import pickle
+import sys
+import types
+from typing import Any
+
+import numpy as np
+
+from .._algebra.backend import original_of, to_host
+from .._algebra.band import Band
+from .._algebra.loops import Stacked
+from .._denoising.denoise import Denoiser
+from .._denoising.denoised import Denoised
+from .._denoising.pipeline import Pipeline
+from .._denoising.reader import Batch, Frame
+from .._inputs.labels import Labelled
+from .._inputs.positions import Origin
+from .._learning.fit import Fit
+from .._learning.layer import FixedDesign, Layer
+from .._learning.parameters import Parametrisation, placed
+from .._lifting.factorization import Factorization
+from .._lifting.level import Level
+from .._noise.sites import Sites
+from .._pilot.basis import Bases
+from .._pilot.ladder import Ladder, Rung
+from .._pilot.lasso import Lasso
+from .._pilot.method import Method
+from .._pilot.shrinker import Shrinker
+from .._wavelet.layout import Layout
+from .._wavelet.matrices import Matrices
+from .._wavelet.stencil import Stencil
+from .._wavelet.transform import Transform
+from .._wavelet.wavelet import Wavelet, on_device, with_levels
+from . import version_2
+from .storage import FORMAT_VERSION, version_for
+
+# The names on the left are the format. If a class moves, they stay.
+_RECORDS: dict[str, Any] = {
+    "_algebra.band.Band": Band,
+    "_algebra.loops.Stacked": Stacked,
+    "_denoising.denoise.Denoiser": Denoiser,
+    "_denoising.denoised.Denoised": Denoised,
+    "_denoising.pipeline.Pipeline": Pipeline,
+    "_denoising.reader.Batch": Batch,
+    "_denoising.reader.Frame": Frame,
+    "_inputs.labels.Labelled": Labelled,
+    "_inputs.positions.Origin": Origin,
+    "_learning.fit.Fit": Fit,
+    "_learning.layer.Layer": Layer,
+    "_learning.layer._Design": FixedDesign,
+    "_learning.parameters.Parametrisation": Parametrisation,
+    "_lifting.factorization.Factorization": Factorization,
+    "_lifting.level.Level": Level,
+    "_noise.sites.Sites": Sites,
+    "_pilot.basis.Bases": Bases,
+    "_pilot.ladder.Ladder": Ladder,
+    "_pilot.ladder.Rung": Rung,
+    "_pilot.lasso.Lasso": Lasso,
+    "_pilot.method.Method": Method,
+    "_pilot.shrinker.Shrinker": Shrinker,
+    "_wavelet.layout.Layout": Layout,
+    "_wavelet.matrices.Matrices": Matrices,
+    "_wavelet.stencil.Stencil": Stencil,
+    "_wavelet.transform.Transform": Transform,
+    "_wavelet.wavelet.Wavelet": Wavelet,
+}
+_NAMES = {cls: name for name, cls in _RECORDS.items()}
+# What a class works out on demand. A pickle may hold it, but it is not trusted.
+_CACHES = {"flat", "sizes", "digest"}
+
+_TOO_OLD = (
+    "This pickle is from an early jaxbsw, whose objects this one cannot rebuild. Open it with the jaxbsw that wrote "
+    "it, write its wavelet with jaxbsw.save, and read that file here with jaxbsw.load. For a result of denoise, keep "
+    "its values or denoise again."
+)
+
+
+def wavelet(
+    version: int, structure: dict[str, Any], arrays: dict[str, np.ndarray], multiplied: list[bool], index: Any
+) -> Wavelet:
+    """Read the members of a file. Unlike a file, a pickle also keeps how the weights were rounded and x's index."""
+    if version > FORMAT_VERSION:
+        raise pickle.UnpicklingError(f"This pickle has format version {version}, which is too new. Upgrade jaxbsw.")
+    with np.errstate(all="ignore"):
+        w = version_2.decode(structure, arrays.__getitem__, "period" in arrays)
+        vars(w.origin)["index"] = index
+        return on_device(with_levels(w, w.per_level, multiplied) if any(multiplied) else w, structure["precision"])
+
+
+def rebuild(start: Wavelet, directions: Any) -> Parametrisation:
+    """The directions are kept and not worked out again, so that parameters keep their meaning."""
+    return placed(start, directions)
+
+
+def record(name: str, *fields: Any) -> Any:
+    """A named tuple with these `fields`, or an empty instance of another class, which pickle then fills."""
+    if name not in _RECORDS:
+        raise pickle.UnpicklingError(f"This pickle holds a {name}, which is too new. Upgrade jaxbsw.")
+    cls = _RECORDS[name]
+    return cls(*fields) if issubclass(cls, tuple) else object.__new__(cls)
+
+
+def _reduce(item: Any) -> tuple[Any, ...]:
+    if isinstance(item, Wavelet) and (original := original_of(item)):
+        structure, arrays = version_2.encode(item)
+        if all(np.isfinite(array).all() for array in arrays.values()):
+            extras = item.transform.multiplied, vars(original.origin).get("index")
+            return wavelet, (version_for(item), structure, arrays, *extras)
+    if isinstance(item, Parametrisation) and (own := original_of(item)):
+        return rebuild, (item.start, to_host(own.directions))
+    if isinstance(item, tuple):
+        return record, (_NAMES[type(item)], *item)
+    return record, (_NAMES[type(item)],), _without_caches(vars(item))
+
+
+def _fill(item: Any, state: dict[str, Any]) -> None:
+    state = _without_caches(state)
+    if dataclasses.is_dataclass(item) and any(field.name not in state for field in dataclasses.fields(item)):
+        raise pickle.UnpicklingError(_TOO_OLD)
+    vars(item).update(state)
+
+
+def _without_caches(state: dict[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in state.items() if name not in _CACHES}
+
+
+class _Refused:
+    def __new__(cls, *arguments: Any) -> "_Refused":
+        raise pickle.UnpicklingError(_TOO_OLD)
+
+
+# The other paths that pickles begin with. All but the first are from the releases 918a2c5 and d2b1e66.
+_OTHER_PATHS = {
+    "_algebra.backend.Flat": types.SimpleNamespace,  # one of the caches
+    "_algebra.sweep.Stacked": Stacked,
+    "_schemes.factorization.Factorization": Factorization,
+    "_transforms.matrices.Matrices": Matrices,
+    "_denoising.ppoly.Spline": _Refused,
+    "_denoising.series.Batch": _Refused,
+    "_denoising.series.Origin": _Refused,
+    "_denoising.smoother.Smoother": _Refused,
+    "_transforms.wavelet.Wavelet": _Refused,
+    "_updates.learn.Fit": _Refused,
+    "_updates.parameters.Parametrisation": _Refused,
+}
+
+
+def _provide(path: str, cls: type) -> None:
+    """Let pickle find `cls` under a former path, for which empty modules stand in."""
+    *folders, name = f"jaxbsw.{path}".split(".")
+    for depth in range(2, len(folders) + 1):
+        module = ".".join(folders[:depth])
+        sys.modules.setdefault(module, types.ModuleType(module))
+    vars(sys.modules[module]).setdefault(name, cls)
+
+
+def register() -> None:
+    """Call it once all of the package is imported, so that no empty module takes the place of a real one."""
+    for cls in _RECORDS.values():
+        copyreg.pickle(cls, _reduce)
+        cls.__setstate__ = _fill
+    for path, cls in (_RECORDS | _OTHER_PATHS).items():
+        _provide(path, cls)

@@ -1,0 +1,115 @@
+"""Pickles and a layer's leaves, from this release and from earlier ones."""
+
+import copy
+import io
+import os
+import pickle
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from oracles import assert_all_close, bursts, uneven
+from saved_objects import DATA, WAVELETS, X, answers, flat, moved, objects
+
+import jaxbsw
+
+pytestmark = pytest.mark.usefixtures("quick_compiles", "x64")
+
+RELEASES = {name: dict(np.load(DATA / f"pickles_{name}.npz")) for name in ("ad5eb81",)}
+OLDER = dict(np.load(DATA / "pickles_older.npz"))
+OBJECTS = [name.removesuffix(".pickle") for name in RELEASES["ad5eb81"] if name.endswith(".pickle")]
+
+
+def names_in(content):
+    """What a pickle imports from the package."""
+    found = set()
+
+    class Reader(pickle.Unpickler):
+        def find_class(self, module, name):
+            found.add(f"{module}.{name}")
+            return super().find_class(module, name)
+
+    Reader(io.BytesIO(content)).load()
+    return {name for name in found if name.startswith("jaxbsw")}
+
+
+@pytest.mark.parametrize("name", OBJECTS)
+def test_released_pickles_give_what_they_gave(name):
+    for release in RELEASES.values():
+        item = pickle.loads(release[f"{name}.pickle"].tobytes())
+        for opened in (item, pickle.loads(pickle.dumps(item))):
+            np.testing.assert_allclose(flat(answers(opened)), release[name], rtol=1e-9, atol=1e-9)
+
+
+@pytest.mark.parametrize("kind", WAVELETS)
+def test_released_leaves_keep_their_names_and_their_meaning(kind):
+    release, layer = RELEASES["ad5eb81"], jaxbsw.Layer(WAVELETS[kind]())
+    layer = jax.tree.map_with_path(lambda path, _: release[f"leaves {kind}{jax.tree_util.keystr(path)}"], layer)
+    np.testing.assert_allclose(flat(answers(layer)), release[f"leaves {kind}"], rtol=1e-7, atol=1e-7)
+
+
+def test_a_released_pickle_opens_before_the_package_is_imported():
+    script = "import pickle, sys; print(pickle.load(sys.stdin.buffer)[0].items.shape)"
+    environment = os.environ | {"PYTHONPATH": os.path.dirname(jaxbsw.__path__[0])}
+    content = RELEASES["ad5eb81"]["rebuild.pickle"].tobytes()
+    run = subprocess.run([sys.executable, "-c", script], input=content, env=environment, capture_output=True)
+    assert run.stdout.strip() == b"(2, 1, 24)", run.stderr
+
+
+@pytest.mark.parametrize("name", OLDER)
+def test_older_pickles_open_or_name_the_way_out(name):
+    if name.startswith(("matrices", "factorization")):
+        assert np.isfinite(flat(answers(pickle.loads(OLDER[name].tobytes())))).all()
+    elif name.startswith("parameters") or name == "spline 918a2c5":
+        assert len(jax.tree.leaves(pickle.loads(OLDER[name].tobytes()))) == 1
+    else:
+        with pytest.raises(pickle.UnpicklingError, match=r"jaxbsw\.save"):
+            pickle.loads(OLDER[name].tobytes())
+
+
+def test_new_pickles_name_no_private_class():
+    allowed = {f"jaxbsw._files.pickles.{name}" for name in ("wavelet", "rebuild", "record")}
+    for name, item in objects().items():
+        content = pickle.dumps(item)
+        assert names_in(content) - allowed == ({"jaxbsw._denoising.scipy_spline.Spline"} if name == "spline" else set())
+        by_file = not name.startswith(("wavelet from", "wavelet with"))
+        assert (b"stencil.Stencil" not in content) == by_file, name
+        assert_all_close(answers(pickle.loads(content)), answers(item), 0)
+
+
+@pytest.mark.parametrize("x64_on", [False, True])
+def test_a_copy_has_the_structure_and_every_digit_of_its_original(x64_on):
+    with jax.enable_x64(x64_on):
+        steep = jaxbsw.design(bursts(12), levels=2, bandwidth=8)
+        wavelets = [make() for make in WAVELETS.values()] + [steep, moved(jaxbsw.Layer(steep)).wavelet]
+        batch = jax.vmap(lambda x: jaxbsw.design(x, 1, levels=1, update="moments"))(np.stack([uneven(5), X[:5]]))
+        diverged = jax.tree.map(lambda leaf: np.nan * leaf, jaxbsw.Layer(steep)).wavelet
+        for item in [*wavelets, *map(jaxbsw.Layer, wavelets), batch, diverged]:
+            for new in (pickle.loads(pickle.dumps(item)), copy.deepcopy(item)):
+                jax.tree.map(lambda a, b: np.testing.assert_array_equal(a, b, strict=True), new, item)
+        for w in wavelets:
+            np.testing.assert_array_equal(pickle.loads(pickle.dumps(w)).knots, w.knots)
+        assert (
+            jaxbsw.matrices(pickle.loads(pickle.dumps(steep))).update[0] != jaxbsw.matrices(steep).update[0]
+        ).nnz == 0
+
+
+def test_a_layer_is_the_same_where_it_is_opened_without_the_kernel():
+    layer = jaxbsw.Layer(jaxbsw.design_for_samples(uneven(99), levels=2, balance=2))
+    with jaxbsw.kernel.disabled():
+        assert jax.tree.structure(pickle.loads(pickle.dumps(layer))) == jax.tree.structure(layer)
+
+
+def test_a_pickled_wavelet_still_knows_the_index_of_its_points():
+    x = pd.Series(X, index=list("abcdefghijklmn"))
+    with pytest.raises(ValueError, match="different orders"):
+        jaxbsw.wavedec(x[::-1], pickle.loads(pickle.dumps(jaxbsw.design_for_samples(x))))
+
+
+def test_a_pickle_from_a_later_release_says_so():
+    layer = jaxbsw.Layer(WAVELETS["padded"]())
+    with pytest.raises(pickle.UnpicklingError, match="Upgrade"):
+        pickle.loads(pickle.dumps(layer).replace(b"layer.Layer", b"layer.Later"))
