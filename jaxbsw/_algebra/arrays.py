@@ -39,10 +39,15 @@ def window(array: Array, start: int, size: int, axis: int = -1) -> Array:
 
 def around(array: Array, start: int, size: int) -> Array:
     """`window` on a circle: the last axis repeats for ever."""
-    xp, length = namespace(array), array.shape[-1]
-    head = window(array, start % length, min(size, length - start % length))
-    turns, rest = divmod(size - head.shape[-1], length)
-    return xp.concatenate([head, xp.tile(array, turns), window(array, 0, rest)], axis=-1) if turns or rest else head
+    length = array.shape[-1]
+    start %= length
+    if start + size <= length:
+        return window(array, start, size)
+    if not isinstance(array, np.ndarray):
+        # No concatenation: JAX 0.10 on a CPU miscompiles one that takes 4 of the 6 columns of a fused float64 array.
+        return window(jnp.tile(array, -(-(start + size) // length)), start, size)
+    turns, rest = divmod(start + size - length, length)
+    return np.concatenate([array[..., start:], np.tile(array, turns), array[..., :rest]], axis=-1)
 
 
 def skewed(array: Shaped[Array, "*batch taps columns"], size: int) -> Shaped[Array, "*batch taps size"]:
