@@ -91,3 +91,63 @@ def test_denoisers_for_other_dates_share_a_compilation():
     first, second = (jaxbsw.design_denoiser(np.datetime64(day) + days, order=1) for day in ("2020-01-01", "2024-05-06"))
     assert jax.tree.structure(first) == jax.tree.structure(second)
     assert jax.tree.leaves(jax.tree.map(jax.typeof, first)) == jax.tree.leaves(jax.tree.map(jax.typeof, second))
+
+
+def mapped_work(name, rng):
+    """A function for `vmap`, and a batch of its arguments."""
+    x, batch = 20 * uneven(12), rng.normal(size=(4, 12)).astype("float32")
+    layer = jaxbsw.Layer(jaxbsw.design_for_samples(x, 2, levels=1, bandwidth=3))
+    grids = (x + 0.1 * rng.random((4, 12))).astype("float32")
+
+    def loss(layer, y):
+        return (jaxbsw.wavedec(y, layer.wavelet)[0] ** 2).sum()
+
+    def on_grid(x, y, length):
+        w = jaxbsw.design_for_samples(x, 2, levels=1, update="moments", length=length, weights=1 + y**2)
+        return jaxbsw.wavedec(y, w)
+
+    return {
+        "gradients by example": (lambda y: jax.grad(loss)(layer, y), batch),
+        "ensemble": (
+            lambda layer: jax.value_and_grad(loss)(layer, x),
+            jax.tree.map(lambda leaf: rng.normal(size=(4, *leaf.shape)).astype("float32"), layer),
+        ),
+        "many grids": (on_grid, grids, batch, np.arange(9, 13)),
+        "denoise": (lambda x, y: jaxbsw.denoise(x, y, order=1)(x[:3]), grids, batch),
+    }[name]
+
+
+@pytest.mark.parametrize("name", ["gradients by example", "ensemble", "many grids", "denoise"])
+def test_vmap_over_an_explicit_axis(rng, name):
+    function, *arguments = mapped_work(name, rng)
+    expected = [function(*jax.tree.map(lambda leaf, i=i: leaf[i], arguments)) for i in range(4)]
+    with jax.set_mesh(cpu_mesh(4, "series", AxisType.Explicit)):
+        arguments = jax.device_put(arguments, PartitionSpec("series"))
+        compiled = jax.jit(jax.vmap(function)).lower(*arguments).compile()
+        found = jax.tree.leaves(compiled(*arguments))
+    assert not COMMUNICATION.search(compiled.as_text())
+    assert all(leaf.sharding.spec[0] == "series" for leaf in found)
+    assert_all_close(found, jax.tree.leaves(jax.tree.map(lambda *leaves: np.stack(leaves), *expected)), 2e-3)
+
+
+def test_an_ensemble_on_one_explicit_axis_and_its_batch_on_another(rng):
+    (_, ensemble), batch = mapped_work("ensemble", rng), rng.normal(size=(6, 12)).astype("float32")
+    slopes = jax.jit(jax.vmap(jax.grad(lambda layer, y: (jaxbsw.wavedec(y, layer.wavelet)[0] ** 2).sum()), (0, None)))
+    expected = jax.tree.leaves(slopes(ensemble, batch))
+    with jax.set_mesh(
+        jax.make_mesh((2, 2), ("models", "series"), (AxisType.Explicit,) * 2, devices=jax.devices("cpu"))
+    ):
+        found = slopes(*jax.device_put((ensemble, batch), (PartitionSpec("models"), PartitionSpec("series"))))
+    assert_all_close(jax.tree.leaves(found), expected, 1e-3)
+
+
+def test_x64_may_be_turned_on_inside_jit():
+    x, y = uneven(12).astype("float32"), np.cos(np.arange(12, dtype="float32"))
+
+    def miss(x):
+        with jax.enable_x64(True):
+            w, data = jaxbsw.design_for_samples(x.astype(float), 2, levels=1, bandwidth=3), jnp.asarray(y, float)
+            return abs(jaxbsw.waverec(jaxbsw.wavedec(data, w), w) - data).astype("float32")
+
+    with jaxbsw.kernel.disabled():
+        assert jax.jit(miss)(x).max() < 1e-14

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .rounded import Rounded
+from .shards import with_hidden_axes_auto
 
 Array: TypeAlias = jax.Array | np.ndarray
 # NumPy turns arrays without axes into scalars of its own.
@@ -146,7 +147,7 @@ def relaxed(function: Callable[..., T]) -> Callable[..., T]:
 
 
 def compiled(function: Callable[..., T], static_argnames: Sequence[str] = ()) -> Callable[..., T]:
-    return jax.jit(relaxed(function), static_argnames=tuple(static_argnames))
+    return jax.jit(relaxed(with_hidden_axes_auto(function)), static_argnames=tuple(static_argnames))
 
 
 def host_or_traced(*static_argnames: str) -> Callable[[Callable[..., T]], Callable[..., T]]:

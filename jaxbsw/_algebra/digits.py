@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from .arrays import constant
+from .arrays import constant, window
 from .backend import Array, is_traced, namespace
 from .rounded import Rounded
 
@@ -13,7 +13,7 @@ from .rounded import Rounded
 def split(values: Float[Array, "*shape"]) -> Float[Array, "*shape 3"]:
     """Parts of falling size. Those of a tracer are itself and two zeros."""
     if is_traced(values):
-        return namespace(values).stack([values, *[namespace(values).zeros_like(values)] * 2], axis=-1)
+        return window(values[..., None], 0, 3)
     rest, parts, largest = np.asarray(values, np.float64), [], np.finfo(np.float32).max
     for _ in range(3):
         parts.append(np.clip(rest, -largest, largest).astype(np.float32).astype(np.float64))

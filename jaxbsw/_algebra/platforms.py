@@ -1,10 +1,12 @@
 """Which spelling a program gets: the kernel, the pure JAX that suits a CPU, or that which suits an accelerator."""
 
+import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
 from jax import lax
 from jax.extend.core import Primitive
 from jax.interpreters import mlir
@@ -29,10 +31,17 @@ def register_lowerings(primitive: Primitive, pure: Callable[..., Any], native: C
         function: Any = functools.partial(pure, accelerator=as_accelerator.value)
         if not as_accelerator.value and takes_custom_calls(context.module_context) and serves_xla():
             function = native
-        return mlir.lower_fun(function)(context, *operands, **parameters)
+        return _lowered(function, context, *operands, **parameters)
 
     mlir.register_lowering(primitive, on_cpu, platform="cpu")
-    mlir.register_lowering(primitive, mlir.lower_fun(functools.partial(pure, accelerator=True)))
+    mlir.register_lowering(primitive, functools.partial(_lowered, functools.partial(pure, accelerator=True)))
+
+
+def _lowered(function: Callable[..., Any], context: Any, *operands: Any, **parameters: Any) -> Any:
+    """`function` is traced only now, when a ``with jax.enable_x64(True)`` around its call may have ended."""
+    double = any(operand.dtype == np.float64 for operand in context.avals_in)
+    with jax.enable_x64(True) if double else contextlib.nullcontext():
+        return mlir.lower_fun(function)(context, *operands, **parameters)
 
 
 def takes_custom_calls(context: Any) -> bool:

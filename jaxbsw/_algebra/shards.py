@@ -1,5 +1,6 @@
 """Work on batches that are sharded over explicit mesh axes, or under `shard_map`."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -17,6 +18,30 @@ def varying(tree: T, others: Any = ()) -> T:
         return tree
     nothing = sum(jnp.zeros_like(leaf, int, shape=()) for leaf in jax.tree.leaves((tree, others)))
     return jax.tree.map(lambda leaf: jnp.where(nothing == 0, leaf, leaf), tree)
+
+
+def with_hidden_axes_auto(function: Callable[..., T]) -> Callable[..., T]:
+    """Let `function` be mapped by `vmap` over an explicit mesh axis.
+
+    Within it, that axis is hidden, and many of JAX's own batching rules fail on it as soon as a mapped array meets one
+    that is not. So if no argument shows a sharding, the compiler is left to work out those of the intermediate arrays.
+    `function` must not run a user's code, which may rely on explicit axes.
+    """
+
+    @functools.wraps(function)
+    def wrapped(*args: Any, **options: Any) -> T:
+        shardings = [jax.typeof(leaf).sharding for leaf in jax.tree.leaves(args) if isinstance(leaf, jax.Array)]
+        meshes = [jax.sharding.get_abstract_mesh(), *(sharding.mesh for sharding in shardings)]
+        mesh = next((mesh for mesh in meshes if not mesh.empty), meshes[0])
+        if not mesh.explicit_axes or any(any(sharding.spec) for sharding in shardings):
+            return function(*args, **options)
+        with jax.sharding.use_abstract_mesh(mesh):
+            automatic = jax.sharding.auto_axes(functools.partial(function, **options), axes=mesh.explicit_axes)
+            # JAX 0.10 cannot transpose the change of axes for an array from outside the mesh. This puts it on.
+            on_mesh = jax.tree.map(lambda leaf: jax.lax.broadcast(leaf, (1,))[0], args)
+            return automatic(*on_mesh, out_sharding=jax.P())
+
+    return wrapped
 
 
 def shard_by_shard(function: Callable[..., Any], shared: Any, batched: Any, axes: int) -> Any:

@@ -125,7 +125,7 @@ def noise_covariance(weights: Any, covariance: Any, size: int, used: Scalar, dat
             "Drop the points that should not count; denoise does that by itself."
         )
     upper = Band(given if weights is None else 1 / given, period=size * periodic)
-    whole = upper + upper.keep(1, upper.stop).transpose()
+    whole = upper + upper.keep(1, upper.stop).transpose() if upper.taps > 1 else upper
     if isinstance(given, np.ndarray) and not is_positive(whole):
         raise ValueError(
             "covariance is not positive definite. Row j must hold the covariances of points i and i + j. "

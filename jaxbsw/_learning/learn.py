@@ -15,6 +15,7 @@ from tqdm.auto import tqdm
 from .._algebra.arrays import poison
 from .._algebra.backend import is_traced, relaxed, to_host, without_derivative
 from .._algebra.loops import PerLevel, select
+from .._algebra.shards import with_hidden_axes_auto
 from .._design.finishing import rebalance, steadied
 from .._inputs.options import DesignWarning, choice, integer
 from .._lifting.level import Level
@@ -101,7 +102,11 @@ def learn(
                 raise
     if callback is not None:
         raise ValueError("A callback needs a concrete run. Call learn outside jit and vmap, or read fit.history.")
-    return _on_device(w, settings_for(w), project)
+
+    def traced(w: Wavelet) -> Fit:
+        return _on_device(w, settings_for(w), project)
+
+    return with_hidden_axes_auto(traced)(w) if objective is None else traced(w)
 
 
 def _on_host(w: Wavelet, settings: Settings, project: bool, callback: Any, bar: tqdm) -> Fit:

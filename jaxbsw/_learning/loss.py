@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Float
 
-from .._algebra.backend import Array, Scalar, cast, compiled, default_float, namespace, pytree, to_host
+from .._algebra.backend import Array, Scalar, cast, default_float, namespace, pytree, relaxed, to_host
 from .._algebra.band import Band
 from .._algebra.cyclic import entries
 from .._algebra.loops import PerLevel, Stacked, each, sweep
@@ -92,7 +92,7 @@ class Loss:
 
     def __init__(self, w: Wavelet, objective: Objective | None, weight: float) -> None:
         self.w, self.objective, self.weight = w, objective, weight
-        self._own = compiled(jax.value_and_grad(self._of_columns))
+        self._own = jax.jit(relaxed(jax.value_and_grad(self._of_columns)))
 
     def _of_columns(self, columns: PerLevel[Array], w: Wavelet) -> Any:
         assert self.objective is not None

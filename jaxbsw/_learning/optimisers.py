@@ -9,7 +9,7 @@ import optax
 from jaxtyping import Float
 
 from .._algebra.arrays import divide
-from .._algebra.backend import Array, Flag, Scalar, cast, compiled, default_float, namespace, to_host
+from .._algebra.backend import Array, Flag, Scalar, cast, default_float, namespace, relaxed, to_host
 from .._algebra.loops import repeat_while, select
 from .._wavelet.wavelet import Wavelet
 from .loss import Loss, Parameters, Problem, flatten
@@ -96,7 +96,7 @@ class Optax:
 
     def __init__(self, optimizer: optax.GradientTransformation, loss: Loss) -> None:
         self._optimizer, self._loss = optimizer, loss
-        self._update = compiled(self._updated)
+        self._update = jax.jit(relaxed(self._updated))
         self._placed: tuple[Any, Any] = (None, None)
 
     def start(self, problem: Problem, zeros: Parameters) -> Any:

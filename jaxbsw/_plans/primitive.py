@@ -32,21 +32,29 @@ banded_sums.multiple_results = True
 
 def bind(plan: Plan, operands: Sequence[jax.Array], axis: int, groups: int = 0) -> list[jax.Array]:
     """`evaluate` for JAX arrays. They have one real dtype, and the signals one batch."""
-    return banded_sums.bind(*_alike(plan, operands), plan=plan, axis=axis, groups=groups)
+    return banded_sums.bind(*_alike(plan, operands, groups), plan=plan, axis=axis, groups=groups)
 
 
-def _alike(plan: Plan, operands: Sequence[jax.Array]) -> list[jax.Array]:
-    """With one explicit sharding for all signals, and all varying over the same devices of a `shard_map`.
+def _alike(plan: Plan, operands: Sequence[jax.Array], groups: int) -> list[jax.Array]:
+    """With one explicit sharding for all signals and for the groups, varying over the same devices of a `shard_map`.
 
     The primitive then needs no rules for either, and JAX sums the gradients that must be summed.
     """
-    signals = [operand for variable, operand in zip(plan.inputs, operands, strict=True) if plan.is_signal(variable)]
-    shardings = (jax.typeof(signal).sharding for signal in signals)
-    split = next((sharding for sharding in shardings if any(sharding.spec)), None)
-    found = list(operands)
-    for i, variable in enumerate(plan.inputs):
-        if split is not None and plan.is_signal(variable) and jax.typeof(found[i]).sharding.spec != split.spec:
-            found[i] = jax.reshard(found[i], split)
+    shardings = [jax.typeof(operand).sharding for operand in operands]
+    mesh = next((sharding.mesh for sharding in shardings if any(sharding.spec)), None)
+    if mesh is None:
+        return varying(list(operands))
+
+    def common(specs: list[tuple[Any, ...]]) -> tuple[Any, ...]:
+        return tuple(next(filter(None, names), None) for names in zip(*specs, strict=True))
+
+    specs, are_signals = [tuple(sharding.spec) for sharding in shardings], list(map(plan.is_signal, plan.inputs))
+    of_groups = common([spec[:groups] for spec in specs])
+    of_batch = common([spec[groups:] for spec, is_signal in zip(specs, are_signals, strict=True) if is_signal])
+    found = []
+    for operand, spec, is_signal in zip(operands, specs, are_signals, strict=True):
+        wanted = of_groups + (of_batch if is_signal else spec[groups:])
+        found.append(operand if spec == wanted else jax.reshard(operand, jax.NamedSharding(mesh, jax.P(*wanted))))
     return varying(found)
 
 
