@@ -8,7 +8,7 @@ import numpy as np
 import optax
 import orbax.checkpoint
 import pytest
-from oracles import assert_all_close, bursts, largest_moment, pair_for, refinement, tight_bursts, uneven
+from oracles import assert_all_close, bursts, largest_moment, needs_kernel, pair_for, refinement, tight_bursts, uneven
 
 import jaxbsw
 
@@ -237,3 +237,20 @@ def test_a_wider_dtype_widens_the_sums_and_a_wrong_one_is_refused(x64):
     ]:
         with pytest.raises(ValueError, match=message):
             jaxbsw.wavedec(data, w, dtype=dtype)
+
+
+@needs_kernel
+@pytest.mark.parametrize("order", [1, 2, 3, 4, 6])
+def test_on_even_grids_the_parameters_mean_the_same_without_the_kernel(order):
+    def updates(make, n, options):
+        layer = jaxbsw.Layer(make(np.linspace(0, 1, n), order, levels=2, **options))
+        return [u.toarray() for u in jaxbsw.matrices(jax.tree.map(lambda leaf: leaf + 0.3, layer).wavelet).update]
+
+    rng = np.random.default_rng(order)
+    for n in range(30, 42):
+        make = [jaxbsw.design, jaxbsw.design_for_samples][rng.integers(2)]
+        options = {"bandwidth": int(rng.choice([4, 4, 5, 6])), "moments": int(rng.choice([2, 2, 3]))}
+        options["period"] = [None, None, n / (n - 1)][rng.integers(3)]
+        expected = updates(make, n, options)
+        with jaxbsw.kernel.disabled():
+            assert_all_close(updates(make, n, options), expected, 1e-4)

@@ -14,6 +14,9 @@ from .routines import Call, Routine
 _CHUNK = 4096
 # For so few rows, JAX compiles the steps and their derivatives sooner than a loop over them.
 _UNROLLED = 2
+# The sign of a row's leading entry chooses its reflection, and so the free directions that a `Layer`'s parameters
+# stand for. On even grids that entry is zero but for rounding, so up to this share of the row it counts as zero.
+_TIE = 1e-9
 
 
 def orthonormalise(
@@ -54,7 +57,8 @@ def _reflected(rows: Array, values: Array, support: Array, count: int) -> tuple[
         return frame, values
     rows = rows * support
     scale = divide(1, constant(xp.abs(rows).max(axis=1)))
-    negligible = 16 * np.finfo(rows.dtype).eps
+    negligible = 16 * float(np.finfo(rows.dtype).eps)
+    tie = max(negligible, _TIE)
 
     def reflect(vectors: Array, mirror: Array) -> tuple[Array, None]:
         return vectors - (vectors * mirror).sum(1)[:, None] * mirror, None
@@ -63,7 +67,7 @@ def _reflected(rows: Array, values: Array, support: Array, count: int) -> tuple[
         rows, values = left
         row, pivot = rows[q] * (rank >= q), rank == q
         length, lead = root((row * row).sum(0)), (row * pivot).sum(0)
-        signed = xp.where(lead < 0, length, -length)
+        signed = xp.where(lead < -tie * length, length, -length)
         mirror = (row - signed * pivot) * divide(1, root(signed * (signed - lead)))
         # A row that repeats earlier ones has nothing left to determine its target.
         target = divide(values[q], xp.where(length > negligible, signed, 0))

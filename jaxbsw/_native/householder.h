@@ -1,6 +1,7 @@
 // Many small systems of constraints, as _algebra/householder.py defines them. Each lane of a vector has one system.
 #pragma once
 
+#include <algorithm>
 #include <cmath>
 #include <limits>
 
@@ -30,6 +31,7 @@ class Householder {
  private:
   using V = Vectors<T, Bytes>;
   using Vector = typename V::Vector;
+  static constexpr T kNegligible = 16 * std::numeric_limits<T>::epsilon(), kTie = std::max(kNegligible, T(1e-9));
   // Outside the functions for its instruction set, a bare vector may be given less alignment than its loads need.
   struct alignas(Bytes) Local {
     Vector entries;
@@ -111,12 +113,12 @@ class Householder {
       row[j].entries = ranks_[j].entries >= T(q) ? row[j].entries : Vector{};
       square += row[j].entries * row[j].entries;
     }
-    const Vector length = Root(square), lead = Ranked(row, q), sized = lead < 0 ? length : -length;
+    const Vector length = Root(square), lead = Ranked(row, q), sized = lead < -kTie * length ? length : -length;
     const Vector scale = Divide(Vector{} + 1, Root(sized * (sized - lead)));
     for (Index j = 0; j < size_; ++j) {
       row[j].entries = (row[j].entries - (ranks_[j].entries == T(q) ? sized : Vector{})) * scale;
     }
-    return Divide(values_[q].entries, length > 16 * std::numeric_limits<T>::epsilon() ? sized : Vector{});
+    return Divide(values_[q].entries, length > kNegligible ? sized : Vector{});
   }
 
   JAXBSW_INLINE void Settle(Index entry, Index first) {
