@@ -1,6 +1,7 @@
 """The native kernel, held equal to the pure JAX steps that define it."""
 
 import os
+import shutil
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -162,6 +163,22 @@ assert np.allclose(jaxbsw.waverec(jaxbsw.wavedec(np.ones(11), w), w), 1) and not
 """
     environment = os.environ | {"JAXBSW_KERNEL": "off", "PYTHONPATH": os.path.dirname(jaxbsw.__path__[0])}
     assert subprocess.run([sys.executable, "-c", script], env=environment).returncode == 0
+
+
+@needs_kernel
+def test_a_kernel_from_other_sources_is_not_used(tmp_path):
+    """As after a `git pull` into an editable install."""
+    package = shutil.copytree(jaxbsw.__path__[0], tmp_path / "jaxbsw")
+    with open(next(package.rglob("routines.h")), "a") as header:
+        header.write("// a later commit\n")
+    script = """
+import numpy as np, jaxbsw
+w = jaxbsw.design(np.arange(9.0))
+assert np.allclose(jaxbsw.waverec(jaxbsw.wavedec(np.ones(11), w), w), 1)
+print(jaxbsw.kernel.describe())
+"""
+    described = subprocess.run([sys.executable, "-c", script], cwd=tmp_path, capture_output=True, text=True).stdout
+    assert described.startswith("pure JAX") and "install jaxbsw again" in described
 
 
 @needs_kernel

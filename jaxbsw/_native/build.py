@@ -1,6 +1,7 @@
 """How setuptools compiles the kernel. It runs at installation only, and apart from the package."""
 
 import importlib.util
+import runpy
 from pathlib import Path
 from typing import Any
 
@@ -13,4 +14,7 @@ class BuildKernel(build_ext):
     def build_extension(self, ext: Any) -> None:
         if (spec := importlib.util.find_spec("jaxlib")) and spec.origin:
             ext.extra_compile_args += ["-isystem", str(Path(spec.origin).parent / "include")]
+        fingerprint = runpy.run_path(str(Path(__file__).with_name("sources.py")))["fingerprint"]()
+        ext.define_macros += [("JAXBSW_FINGERPRINT", f"{fingerprint}u")]
+        self.force = True  # times of change miss a checkout of older sources
         super().build_extension(ext)

@@ -82,6 +82,8 @@ Status FromNumpy(const Index* numbers) {
 }  // namespace jaxbsw
 
 #pragma GCC visibility push(default)
+extern "C" unsigned jaxbsw_fingerprint() { return JAXBSW_FINGERPRINT; }
+
 extern "C" int jaxbsw_widest() { return jaxbsw::Widest(); }
 
 extern "C" int jaxbsw_from_numpy(const jaxbsw::Index* numbers) { return jaxbsw::FromNumpy(numbers); }

@@ -13,6 +13,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from .sources import fingerprint
+
 INSTRUCTIONS = ("baseline", "avx2", "avx512")
 # In the order of routines.h.
 ROUTINES = (
@@ -57,6 +59,8 @@ def for_numpy() -> Library:
         return Library(problem="it was not built; install jaxbsw again where there is GCC or Clang")
     try:
         shared = ctypes.CDLL(str(path))
+        if not hasattr(shared, "jaxbsw_fingerprint") or shared.jaxbsw_fingerprint() % 2**32 != fingerprint():
+            return Library(problem="it was built from other sources than these; install jaxbsw again")
         shared.jaxbsw_from_numpy.argtypes = [ctypes.c_void_p]
         widest = min(shared.jaxbsw_widest(), INSTRUCTIONS.index(setting) if setting in INSTRUCTIONS else 2)
         _try(from_numpy, Library(shared, widest), np.asarray)
