@@ -11,12 +11,13 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ._algebra import digits
 from ._algebra.arrays import poison
 from ._algebra.backend import Array, Scalar, compiled, host_or_traced, is_traced, namespace, to_device
 from ._inputs.numbers import as_coefficients
 from ._inputs.options import check_order, integer
-from ._inputs.periods import is_within, period_for
-from ._inputs.positions import Origin, as_grid, is_increasing
+from ._inputs.periods import as_circle, folded_into, is_within, within_few_periods
+from ._inputs.positions import Origin, as_grid, direction, is_increasing
 from ._splines.basis import basis_values, local_moments, local_powers
 from ._splines.circle import Circle
 from ._splines.grid import coefficient_grid, margin
@@ -39,10 +40,11 @@ def evaluate(
     """The spline, or a derivative of it, at `x`: shape ``coeffs.shape[:-1] + x.shape``.
 
     Beyond the knots the end polynomials go on, as in SciPy. Rows of an identity matrix as `coeffs` give the
-    B-splines themselves.
+    B-splines themselves. The knots may decrease, as those of a wavelet on descending points do, and the coefficients
+    then follow them.
 
-    With a `period`, the knots lie within one and have as many coefficients. Coefficient i then belongs to the B-spline
-    that begins at knot ``i - order // 2``.
+    With a `period`, the knots go once round the circle and have as many coefficients. Coefficient i then belongs to
+    the B-spline that begins at knot ``i - order // 2``.
 
     Examples:
         >>> knots = np.array([0.0, 1.0, 2.5, 4.0])
@@ -51,39 +53,44 @@ def evaluate(
         6.0000
     """
     order, derivative = check_order(order), integer(derivative, "derivative", 0)
-    grid, last, origin = as_grid(knots, "knots", 2)
-    period = period_for(period, grid, origin, "knots")
-    coeffs = as_coefficients(coeffs, "coeffs", len(grid) + order - 2 if period is None else len(grid))
-    points, options = origin.locate(x, lenient=True), {"order": order, "derivative": derivative}
+    options = {"order": order, "derivative": derivative}
     if period is None:
-        found = _combine(coeffs, *_values(grid, last, points.ravel(), **options))
+        grid, _, origin = as_grid(knots, "knots", 2, either_way=True, centre=True)
+        coeffs, points = as_coefficients(coeffs, "coeffs", len(grid) + order - 2), origin.locate(x, lenient=True)
+        values, columns = _values(grid, points.ravel(), **options)
     else:
-        found = _combine(coeffs, *_periodic_values(grid, period, points.ravel(), **options))
-    return found.reshape(coeffs.shape[:-1] + points.shape)
+        grid, period, origin = as_circle(knots, "knots", 2, period, either_way=True, centre=True)
+        coeffs = as_coefficients(coeffs, "coeffs", len(grid))
+        points = within_few_periods(origin.read(x, lenient=True), origin, digits.split(period))
+        values, columns = _periodic_values(grid, period, points.ravel(), **options)
+    return _combine(coeffs, values, columns).reshape(coeffs.shape[:-1] + points.shape)
+
+
+@host_or_traced("order", "derivative")
+def _values(knots: Array, x: Array, order: int, derivative: int) -> tuple[Array, Array]:
+    """The B-splines that live at each x, and their coefficients' places. Decreasing knots are mirrored."""
+    xp, sign, last = namespace(knots, x), direction(knots), len(knots) - 1
+    knots, x = sign * knots, sign * x
+    interval = xp.clip(xp.searchsorted(knots, x, side="right") - 1, 0, last - 1)
+    values = sign**derivative * basis_values(knots, last, interval, x, order, derivative)
+    return poison(values + 0 * x, is_increasing(knots, last)), interval + np.arange(order)[:, None]
 
 
 @host_or_traced("order", "derivative")
 def _periodic_values(knots: Array, period: Array, x: Array, order: int, derivative: int) -> tuple[Array, Array]:
-    xp, circle = namespace(knots, period, x), Circle(knots, period)
-    folded, unrolled = x - xp.floor((x - knots[0]) / period) * period, circle.unrolled(order)
-    interval = xp.maximum(xp.searchsorted(knots, folded, side="right") - 1, 0)
-    values = basis_values(unrolled, len(unrolled) - 1, interval + order, folded, order, derivative)
+    xp, sign = namespace(knots, period, x), direction(knots)
+    knots = sign * knots
+    x, unrolled = folded_into(sign * x, knots[0], period), Circle(knots, period).unrolled(order)
+    interval = xp.maximum(xp.searchsorted(knots, x, side="right") - 1, 0)
+    values = sign**derivative * basis_values(unrolled, len(unrolled) - 1, interval + order, x, order, derivative)
     valid = is_increasing(knots, len(knots) - 1) & is_within(knots, period)
-    return poison(values + 0 * x, valid), interval - margin(order)
-
-
-@host_or_traced("order", "derivative")
-def _values(knots: Array, last: Scalar, x: Array, order: int, derivative: int) -> tuple[Array, Array]:
-    xp = namespace(knots, x)
-    interval = xp.clip(xp.searchsorted(knots, x, side="right") - 1, 0, last - 1)
-    values = basis_values(knots, last, interval, x, order, derivative)
-    return poison(values + 0 * x, is_increasing(knots, last)), interval
+    return poison(values + 0 * x, valid), (interval - margin(order) + np.arange(order)[:, None]) % len(knots)
 
 
 @compiled
-def _combine(coeffs: Array, values: Array, interval: Array) -> Any:
+def _combine(coeffs: Array, values: Array, columns: Array) -> Any:
     values = values.astype(coeffs.real.dtype)
-    return sum(coeffs[..., (interval + t) % coeffs.shape[-1]] * value for t, value in enumerate(values))
+    return sum(coeffs[..., column] * value for column, value in zip(columns, values, strict=True))
 
 
 def moments(knots: ArrayLike, order: int = 4, *, count: int = 1, center: Any = 0.0) -> jax.Array:
@@ -93,26 +100,27 @@ def moments(knots: ArrayLike, order: int = 4, *, count: int = 1, center: Any = 0
     point lose their digits.
     """
     order, count = check_order(order), integer(count, "count", 1)
-    grid, last, origin = as_grid(knots, "knots", 2)
+    grid, last, origin = as_grid(knots, "knots", 2, either_way=True)
     return to_device(_moments(grid, last, _as_center(center, origin, len(grid) + order - 2), order=order, count=count))
 
 
 @host_or_traced("order", "count")
 def _moments(knots: Array, last: Scalar, center: Scalar, order: int, count: int) -> Any:
-    values = local_moments(coefficient_grid(knots, last, order), count, center, 1)
-    return poison(values, is_increasing(knots, last))
+    values = direction(knots) * local_moments(coefficient_grid(knots, last, order), count, center, 1)
+    return poison(values, is_increasing(direction(knots) * knots, last))
 
 
 def power_coefficients(knots: ArrayLike, order: int = 4, *, center: Any = 0.0) -> jax.Array:
     """The spline coefficients of ``(x - center) ** q``, in row q, for q below `order`."""
     order = check_order(order)
-    grid, last, origin = as_grid(knots, "knots", 2)
+    grid, last, origin = as_grid(knots, "knots", 2, either_way=True)
     return to_device(_powers(grid, last, _as_center(center, origin, len(grid) + order - 2), order=order))
 
 
 @host_or_traced("order")
 def _powers(knots: Array, last: Scalar, center: Scalar, order: int) -> Any:
-    return poison(local_powers(coefficient_grid(knots, last, order), center, 1), is_increasing(knots, last))
+    values = local_powers(coefficient_grid(knots, last, order), center, 1)
+    return poison(values, is_increasing(direction(knots) * knots, last))
 
 
 def _as_center(center: Any, origin: Origin, size: int) -> Scalar:

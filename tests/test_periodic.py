@@ -299,3 +299,14 @@ def test_bad_input_is_explained(x, options, message):
     for make in (jaxbsw.design, jaxbsw.design_for_samples):
         with pytest.raises(ValueError, match=message):
             make(x, **{"period": PERIOD} | options)
+
+
+@pytest.mark.parametrize(("n", "order", "make"), [(12, 3, jaxbsw.design), (11, 2, jaxbsw.design_for_samples)])
+def test_a_short_circle_is_the_same_under_jit(n, order, make):
+    """With all of XLA's optimisations, which miscompiled a concatenation at these sizes."""
+    jax.config.update("jax_disable_most_optimizations", False)
+
+    def kappa(x):
+        return jaxbsw.variance_propagation(make(x, order, levels=1, period=PERIOD))
+
+    np.testing.assert_allclose(jax.jit(kappa)(on_circle(n)), kappa(on_circle(n)), rtol=1e-9)

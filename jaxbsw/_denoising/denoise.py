@@ -12,6 +12,7 @@ from .._algebra.backend import Array, cast, default_float, is_traced, pytree, to
 from .._algebra.progress import shown
 from .._inputs.labels import check_alignment
 from .._inputs.numbers import holds_tracers
+from .._inputs.periods import period_digits
 from .._inputs.units import convert
 from .._pilot.method import Method
 from .._transforms.thresholding import Mode
@@ -19,7 +20,7 @@ from . import batches
 from .denoised import Denoised, result
 from .options import check_method
 from .pipeline import PER_SERIES, Pipeline, Smoothed
-from .reader import Frame, for_each_point, read_points, read_values, usable_series
+from .reader import Frame, for_device, for_each_point, read_points, read_values, usable_series
 
 Rule = Literal["bayes", "universal", "sure", "lasso"]
 
@@ -90,13 +91,14 @@ def denoise(
 
     if is_traced(offsets, given, values.rows, values.levels, points.period):
         _require_compilable(method)
+        offsets = for_device(x, points, lambda array: batch.moved(array, "x"))
         found = batches.each_grid(offsets, given, values.rows, values.levels, points.period, method=method)
         if found.last.size == 1:
             found = found._replace(sites=found.sites.reshape(-1), last=found.last.reshape(()))
     else:
         with shown("denoise", progress):
             found = _on_host(offsets, given, values.rows, values.levels, points.period, method, points.name)
-    return result(found, values, method.orders, points.period, frame.origin)
+    return result(found, values, method.orders, period_digits(points.period), frame.origin)
 
 
 def _on_host(
@@ -127,6 +129,7 @@ class Denoiser:
     _pipeline: Pipeline
     _offsets: Float[Array, " points"]
     _frame: Frame
+    _period_digits: Float[Array, "... 3"] | None
 
     def __call__(
         self, y: ArrayLike, axis: int | str = -1, *, sigma: ArrayLike | None = None, progress: bool | None = None
@@ -147,7 +150,7 @@ class Denoiser:
             with np.errstate(all="ignore"), shown("denoise", progress):
                 found = batches.in_chunks(pipeline, rows, None if values.levels is None else values.levels.ravel())
             _check_finite(found)
-        return result(found, values, method.orders, pipeline.period, own._frame.origin)
+        return result(found, values, method.orders, own._period_digits, own._frame.origin)
 
     def __repr__(self) -> str:
         method = getattr(self._pipeline, "method", None)  # JAX fills pytrees with placeholders, and prints them
@@ -178,7 +181,7 @@ def design_denoiser(
     """
     method = check_method(order, rule, shrink, threshold, robust, correlated, period, balance)
     check_alignment(0, 1, x=x, weights=weights, errors=errors)
-    offsets, given, length, frame, name = read_points(x, weights, errors, period)
+    offsets, given, length, frame, name = points = read_points(x, weights, errors, period)
     if offsets.ndim != 1 or not offsets.size:
         raise ValueError(
             f"x must have one axis with points on it, not shape {offsets.shape}. For many grids, use denoise."
@@ -188,11 +191,12 @@ def design_denoiser(
         raise ValueError(f"{name} must have the shape of x, {offsets.shape}, not {given.shape}.")
     if is_traced(offsets, given, length):
         _require_compilable(method)
-        return Denoiser(batches.design_traced(offsets, given, length, method=method), offsets, frame)
+        pipeline = batches.design_traced(for_device(x, points, lambda array: array), given, length, method=method)
+        return Denoiser(pipeline, offsets, frame, period_digits(length))
     with np.errstate(all="ignore"), shown("design", progress):
         usable_series(np.asarray(offsets)[None], np.asarray(given)[None], length, name, ())
         frame = dataclasses.replace(frame, deviation=np.asarray(frame.deviation))
-        denoiser = Denoiser(Pipeline.of(offsets, given, length, method), offsets, frame)
+        denoiser = Denoiser(Pipeline.of(offsets, given, length, method), offsets, frame, period_digits(length))
         if method.rule == "lasso":
             return denoiser
         return with_original(to_device(cast(denoiser, default_float())), denoiser)

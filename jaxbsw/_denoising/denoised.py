@@ -7,12 +7,13 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from numpy.typing import ArrayLike
 
+from .._algebra import digits
 from .._algebra.backend import Array, cast, compiled, default_float, is_traced, namespace, pytree, static, to_host
 from .._algebra.shards import shard_by_shard
 from .._inputs.labels import relabel
 from .._inputs.options import integer
+from .._inputs.periods import folded_into, within_few_periods
 from .._inputs.positions import Origin
-from .._noise.sites import folded_into
 from .._smoothing.cubics import deviation, evaluate, locate
 from .pipeline import Smoothed
 from .reader import Batch, Values
@@ -45,7 +46,7 @@ class Denoised:
     _pieces: Float[Array, "*series parts sites"]
     _sites: Float[Array, "... sites"]
     _last: Int[Array, "..."]
-    _period: Float[Array, "..."] | None
+    _period_digits: Float[Array, "... 3"] | None
     _origin: Origin
     orders: tuple[int, ...] = static()
     _batch: Batch = static()
@@ -101,21 +102,22 @@ class Denoised:
         count = int(self._last) + 1
         breaks, powers = scipy_spline.coefficients(sites[:count], pieces.reshape(-1, *pieces.shape[-2:])[..., :count])
         shaped = np.stack([self._batch.restore(part, part.shape[-1:]) for part in powers])
-        return scipy_spline.spline(breaks, shaped, self._batch.axis, origin, self._period is not None)
+        return scipy_spline.spline(breaks, shaped, self._batch.axis, origin, self._period_digits is not None)
 
     def _at(self, x: Any, derivative: int | None) -> Any:
         """A derivative, or for `None` the standard deviation."""
         # A result that came out of vmap has gained leading axes.
         mapped = self.values.shape[: self.values.ndim - len(self._batch.shape)]
-        batch, origin = Batch(self.values.shape, self._batch.axis + len(mapped)), self._origin
-        if not mapped:
-            points = origin.locate(x)
-            shape, points = points.shape, points.reshape(-1)
+        batch, positions = Batch(self.values.shape, self._batch.axis + len(mapped)), self._origin.read(x)
+        shape, positions = positions.shape[:-1], positions.reshape(-1, 3)
+        origin = Origin(self._origin.parts[..., None, :])
+        positions = positions[(None,) * len(mapped)]
+        if self._period_digits is None:
+            period, points = None, origin.offsets(positions)
         else:
-            parts = origin.parts.reshape(-1, 3)
-            each = [Origin(part, origin.kind, origin.unit).locate(x) for part in parts]
-            shape, points = each[0].shape, namespace(each).stack(each).reshape(*mapped, -1)
-        curve = self._sites, self._last, self._period, points, self._pieces
+            period = digits.join(self._period_digits)
+            points = within_few_periods(positions, origin, self._period_digits[..., None, :])
+        curve = self._sites, self._last, period, points, self._pieces
         if is_traced(curve):
             rows = _evaluate_traced(*cast(curve, min(self._pieces.dtype, default_float())), derivative=derivative)
         else:
@@ -128,7 +130,7 @@ class Denoised:
 
 
 def result(found: Smoothed, given: Values, orders: tuple[int, ...], period: Any, origin: Origin) -> Denoised:
-    """`found` has the series along its leading axes, or flattened into one."""
+    """`found` has the series along its leading axes, or flattened into one. `period` is in digits."""
     batch = given.batch
     found = found._replace(sigma=(found.sigma / given.deviation).astype(found.sigma.dtype))
     if given.single and isinstance(found.values, np.ndarray):

@@ -2,15 +2,19 @@
 
 import dataclasses
 import warnings
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
+from .._algebra import digits
+from .._algebra.arrays import constant
 from .._algebra.backend import Array, is_traced, namespace, pytree, static
 from .._inputs.labels import Labelled, axis_of, check_against, labels_of, remember_labels
-from .._inputs.numbers import as_reals, in_unit, unit_of
-from .._inputs.periods import read_period
+from .._inputs.numbers import as_reals, holds_tracers, in_unit, unit_of
+from .._inputs.periods import folded_into, read_period, within_few_periods
 from .._inputs.positions import Origin, as_positions
 from .._inputs.units import convert
 from .._noise.sites import phases
@@ -113,7 +117,7 @@ class Values(NamedTuple):
 
 def read_points(x: Any, weights: Any, errors: Any, period: Any) -> Points:
     """Without weights, or with one error bar for all, the weights have no axis."""
-    offsets, origin = as_positions(x, "x", centre=True)
+    offsets, origin = as_positions(x, "x", centre=True, folded=period is not None)
     if weights is not None and errors is not None:
         raise ValueError("Pass weights or errors, not both. Weights are inverse variances up to a factor.")
     scaled, deviation, unit = _from_weights(weights) if errors is None else _from_errors(errors)
@@ -122,6 +126,22 @@ def read_points(x: Any, weights: Any, errors: Any, period: Any) -> Points:
     if isinstance(offsets, np.ndarray) and offsets.ndim == scaled.ndim == 1:
         check_against(given, name, 0, offsets, origin)
     return Points(offsets, scaled, read_period(period, origin), frame, name)
+
+
+def for_device(x: Any, points: Points, along_last: Callable[[Array], Array]) -> Float[Array, "... points"]:
+    """The offsets for a traced run, with the series `along_last`.
+
+    With a period they are folded here, since float32 would blur the phases of timestamps. Each series keeps its
+    earliest point first, so its seam stays where a concrete run has it. Traced floats have no digits left to lose.
+    """
+    offsets = along_last(points.offsets)
+    if points.period is None or (holds_tracers(x) and jnp.issubdtype(jnp.asarray(x).dtype, jnp.floating)):
+        return offsets
+    origin = points.frame.origin
+    phases = along_last(within_few_periods(origin.read(x), origin, digits.split(points.period)))
+    xp = namespace(phases)
+    earliest = xp.argmin(xp.where(xp.isfinite(offsets), offsets, np.inf), axis=-1, keepdims=True)
+    return folded_into(phases, constant(xp.take_along_axis(phases, earliest, -1)), points.period)
 
 
 def read_values(y: Any, axis: Any, sigma: Any, offsets: Float[Array, "..."], frame: Frame) -> Values:

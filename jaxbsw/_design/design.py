@@ -62,9 +62,9 @@ def design(
         balance: Mix each level's details in blocks, so that thresholding them amplifies little noise: see
             `threshold_gain`. An integer up to 32 is the size of a block. True takes the smallest of 2, 4, 8 and 16
             that does the job, or 8 for traced or padded grids. The coarse coefficients stay as they are.
-        period: The length after which the knots repeat, as a duration if they are times. They lie within less than one
-            period, and n of them, from 2 on, have n coefficients. A `covariance` then wraps around too. It goes with
-            neither `length` nor ``decimated=False``.
+        period: The length after which the knots repeat, as a duration if they are times. They go once round the
+            circle, from any start, and n of them, from 2 on, have n coefficients. A `covariance` then wraps around
+            too. It goes with neither `length` nor ``decimated=False``.
         progress: Whether to show a progress bar. By default only on a terminal, after two seconds.
 
     Examples:

@@ -14,8 +14,8 @@ from .._algebra.band import Band
 from .._algebra.solve import is_positive
 from .._inputs.labels import with_labels_of
 from .._inputs.options import choice
-from .._inputs.periods import is_within, period_for
-from .._inputs.positions import Origin, as_grid, is_increasing
+from .._inputs.periods import as_circle, is_within, period_digits
+from .._inputs.positions import Origin, as_grid, direction, is_increasing
 from .._splines.circle import Circle
 from .._wavelet.wavelet import Wavelet, knot_offsets, on_device, spline_order
 from .balance import FIXED_BLOCK
@@ -63,8 +63,10 @@ def read_points(
 ) -> Points:
     if period is not None and length is not None:
         raise ValueError("period and length do not go together. Design each periodic grid without its padding.")
-    grid, last, origin = as_grid(values, name, minimum, length, either_way)
-    return Points(grid, last, origin, period_for(period, grid, origin, name))
+    if period is None:
+        return Points(*as_grid(values, name, minimum, length, either_way), None)
+    grid, period, origin = as_circle(values, name, minimum, period, either_way)
+    return Points(grid, np.asarray(len(grid) - 1), origin, period)
 
 
 def designed(points: Points, options: Options, wishes: Wishes, given: Sequence[list[Band]] = ()) -> Wavelet:
@@ -83,7 +85,7 @@ def designed(points: Points, options: Options, wishes: Wishes, given: Sequence[l
         block = FIXED_BLOCK
     options = dataclasses.replace(options, balance=block or 0)
     # Decreasing sites are designed as their mirror image, so that the data keeps its order.
-    sign = namespace(grid).where(grid[1] < grid[0], -1, 1).astype(grid.dtype) if options.prefilter else 1
+    sign = direction(grid) if options.prefilter else 1
     if traced:
         return _compiled(points, sign, noise, options, given)
 
@@ -128,7 +130,7 @@ def _placed(w: Wavelet, points: Points, knots: Array) -> Wavelet:
         origin=with_labels_of(origin, dataclasses.replace(origin, unit=unit)),
         knot_digits=digits.split(knots),
         site_digits=digits.split(points.padded) if w.transform.takes_samples else None,
-        period_digits=None if points.period is None else digits.split(points.period),
+        period_digits=period_digits(points.period),
     )
 
 

@@ -23,6 +23,7 @@ from .._denoising.denoised import Denoised
 from .._denoising.pipeline import Pipeline
 from .._denoising.reader import Batch, Frame
 from .._inputs.labels import Labelled
+from .._inputs.periods import period_digits
 from .._inputs.positions import Origin
 from .._learning.fit import Fit
 from .._learning.layer import FixedDesign, Layer
@@ -123,10 +124,20 @@ def _reduce(item: Any) -> tuple[Any, ...]:
 
 
 def _fill(item: Any, state: dict[str, Any]) -> None:
-    state = _without_caches(state)
+    state = _upgraded(type(item), _without_caches(state))
     if dataclasses.is_dataclass(item) and any(field.name not in state for field in dataclasses.fields(item)):
         raise pickle.UnpicklingError(_TOO_OLD)
     vars(item).update(state)
+
+
+def _upgraded(cls: type, state: dict[str, Any]) -> dict[str, Any]:
+    """With today's fields in the place of earlier ones."""
+    if cls is Denoised and "_period" in state:
+        state["_period_digits"] = period_digits(to_host(state.pop("_period")))
+    if cls is Denoiser and "_pipeline" in state and "_period_digits" not in state:
+        pipeline = vars(state["original"])["_pipeline"] if "original" in state else state["_pipeline"]
+        state["_period_digits"] = period_digits(to_host(pipeline.period))
+    return state
 
 
 def _without_caches(state: dict[str, Any]) -> dict[str, Any]:

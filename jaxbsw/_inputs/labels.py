@@ -93,8 +93,11 @@ def with_labels_of(old: Origin, new: Origin) -> Origin:
     return new
 
 
-def check_against(values: Any, name: str, axis: int, offsets: np.ndarray, origin: Origin) -> None:
-    """Refuse `values` whose labels show that their `axis` does not run along these positions."""
+def check_against(values: Any, name: str, axis: int, offsets: np.ndarray, origin: Origin, period: Any = None) -> None:
+    """Refuse `values` whose labels show that their `axis` does not run along these positions.
+
+    With a `period`, the positions lie within one, and a label may be that of another turn.
+    """
     labels, index = labels_of(values), vars(origin).get("index")
     if not labels:
         return
@@ -103,6 +106,9 @@ def check_against(values: Any, name: str, axis: int, offsets: np.ndarray, origin
     if index is not None and labels[axis] is not None and labels[axis].equals(index):
         return
     located = [_located(own, len(offsets), origin) for own in labels]
+    if period is not None:
+        start = (offsets.min() + offsets.max() - period) / 2
+        located = [own - period * np.floor((own - start) / period) for own in located]
     matching = [i for i, found in enumerate(located) if np.array_equal(found, offsets, equal_nan=True)]
     if axis in matching:
         return

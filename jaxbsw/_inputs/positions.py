@@ -44,20 +44,24 @@ class Origin:
         return digits.join(self.parts)
 
     def locate(self, x: Any, name: str = "x", lenient: bool = False) -> Float[Array, "..."]:
-        """More positions on the same axis. If `lenient`, plain numbers and seconds may stand for each other."""
+        """More positions on the same axis, as offsets."""
+        return self.offsets(self.read(x, name, lenient))
+
+    def read(self, x: Any, name: str = "x", lenient: bool = False) -> Digits:
+        """More positions, as digits. If `lenient`, plain numbers and seconds may stand for each other."""
         if holds_tracers(x):
-            return self.offsets(_traced_digits(jnp.asarray(x), name))
+            return _traced_digits(jnp.asarray(x), name)
         parts, kind, unit = _read(x, name)
         if kind == "durations" and self.kind == "numbers" and self.unit is not None:
             second = convert(np.ones(()), self.unit, "s", "The grid")
-            return self.offsets(digits.split(parts.sum(-1) / second))
+            return digits.split(parts.sum(-1) / second)
         if unit is not None:
             seconds, plain = self.kind == "durations", np.asarray(parts.sum(-1))
             converted = convert(plain, unit, "s" if seconds else self.unit, name)
             parts, kind = parts if converted is plain else digits.split(converted), "durations" if seconds else kind
         if kind != self.kind and not (lenient and "numbers" in (kind, self.kind)):
             raise ValueError(f"The fit was made on {self.kind}, so evaluate it on {self.kind}, not on {kind}.")
-        return self.offsets(parts)
+        return parts
 
     def offsets(self, parts: Digits) -> Float[Array, "..."]:
         """Subtract the origin digit by digit. The large digits cancel exactly, so the small ones survive."""
@@ -122,10 +126,11 @@ def _traced_digits(x: Array, name: str) -> Digits:
     return jnp.stack([high, x - high - low, low], axis=-1).astype(reals.dtype)
 
 
-def as_positions(x: Any, name: str, centre: bool = False) -> tuple[Float[Array, "..."], Origin]:
+def as_positions(x: Any, name: str, centre: bool = False, folded: bool = False) -> tuple[Float[Array, "..."], Origin]:
     """Offsets from an origin: a float tracer, or float64 NumPy with NaN for what is missing.
 
     Numbers keep the origin 0, unless float64 would round them or `centre` asks to spare their digits in float32.
+    Points that are to be `folded` into a period are always centred, since their phases need the digits.
     """
     if holds_tracers(x):
         x = jnp.asarray(x)
@@ -142,44 +147,56 @@ def as_positions(x: Any, name: str, centre: bool = False) -> tuple[Float[Array, 
     elif known.size and 1e-20 < abs(known.min()) < 1e30:
         largest = np.abs(known).max()
         rounded = largest > _EXACT and (digits.split(rough) != parts)[np.isfinite(rough)].any()
-        if rounded or (centre and largest > 4 * np.ptp(known)):
+        if rounded or folded or (centre and largest > 4 * np.ptp(known)):
             value = float(known.min())
     origin = Origin.at(value, kind, unit)
     return origin.offsets(parts), origin
 
 
-def as_grid(
-    values: Any, name: str, minimum: int, length: Any = None, either_way: bool = False
-) -> tuple[Float[Array, " points"], Scalar, Origin]:
-    """Ordered offsets, the index of the last one, and their origin. Traced values are left to `is_increasing`."""
-    grid, origin = as_positions(values, name)
+def as_axis(values: Any, name: str, minimum: int, centre: bool = False) -> tuple[Float[Array, " points"], Origin]:
+    """`as_positions`, for at least `minimum` points along one axis."""
+    grid, origin = as_positions(values, name, centre)
     if grid.ndim != 1:
         hint = "Drop the axes of length 1." if grid.size in grid.shape else "For many grids, use jax.vmap."
         raise ValueError(f"{name} must have one axis, not shape {grid.shape}. {hint}")
     if len(grid) < minimum:
         raise ValueError(f"Too few {name}: got {len(grid)}, and at least {minimum} are needed.")
+    return grid, origin
+
+
+def as_grid(
+    values: Any, name: str, minimum: int, length: Any = None, either_way: bool = False, centre: bool = False
+) -> tuple[Float[Array, " points"], Scalar, Origin]:
+    """Ordered offsets, the index of the last one, and their origin. Traced values are left to `is_increasing`."""
+    grid, origin = as_axis(values, name, minimum, centre)
     if is_traced(length):
         if length.shape or not jnp.issubdtype(length.dtype, jnp.integer):
             raise ValueError(f"length must be one integer, not {length.dtype}{list(length.shape)}.")
         return grid, length.astype(int) - 1, origin
     length = len(grid) if length is None else integer(length, "length", minimum, len(grid))
     if isinstance(grid, np.ndarray):
-        _check_order(grid[:length], origin, name, either_way)
+        check_sorted(grid[:length], origin, name, either_way)
     return grid, np.asarray(length - 1), origin
 
 
-def _check_order(grid: np.ndarray, origin: Origin, name: str, either_way: bool) -> None:
+def check_sorted(
+    grid: np.ndarray, origin: Origin, name: str, either_way: bool, given: np.ndarray | None = None
+) -> None:
+    """`given` has the points as the user wrote them, if `grid` has them unwrapped from a circle."""
     if not np.isfinite(grid).all():
         i = np.argmin(np.isfinite(grid))
         raise ValueError(f"{name} must be finite, but {name}[{i}] is {grid[i]}. Drop those points.")
-    steps = np.diff(grid) * (-1 if either_way and grid[-1] < grid[0] else 1)
+    steps = np.diff(grid)
+    steps = -steps if either_way and (steps < 0).sum() > (steps > 0).sum() else steps
     if (steps <= 0).any():
         i = np.argmax(steps < 0 if (steps < 0).any() else steps == 0)
-        here, following = origin.restore(grid[i : i + 2])
+        here, following = origin.restore((grid if given is None else given)[i : i + 2])
         if steps[i]:
             raise ValueError(
                 f"{name} must be sorted in increasing{' or decreasing' * either_way} order, but {name}[{i}] = "
                 f"{here} comes before {following}. Sort them, and the data with them (np.argsort)."
+                + " On a circle they may jump back once."
+                * (given is not None)
             )
         remedy = "Merge the ties, as denoise does."
         if name == "knots":
@@ -194,3 +211,8 @@ def is_increasing(grid: Float[Array, " points"], last: Scalar) -> Flag:
     xp = namespace(grid, last)
     steps = xp.diff(grid)
     return (last < len(grid)) & xp.all((xp.isfinite(steps) & (steps > 0)) | (np.arange(len(steps)) >= last))
+
+
+def direction(grid: Float[Array, " points"]) -> Float[Array, ""]:
+    """1 if an ordered grid increases, and -1 if it decreases."""
+    return namespace(grid).where(grid[1] < grid[0], -1, 1).astype(grid.dtype)

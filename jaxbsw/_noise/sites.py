@@ -7,6 +7,7 @@ from jaxtyping import Bool, Float, Int
 
 from .._algebra.arrays import constant, divide, segment_sum
 from .._algebra.backend import Array, Scalar, namespace, pytree
+from .._inputs.periods import folded_into
 
 # Positions tie if they differ by so many roundings, but not by more than this share of the mean gap.
 _ROUNDINGS, _MOST_SLACK = 4, 0.1
@@ -91,8 +92,3 @@ def phases(
     mean_gap = span / xp.maximum(counts.sum(-1, keepdims=True), 1).astype(x.dtype)
     slack = constant(xp.minimum(_ROUNDINGS * float(np.finfo(x.dtype).eps) * sizes, _MOST_SLACK * mean_gap))
     return x if period is None else folded_into(x, first - slack, period), slack
-
-
-def folded_into(x: Float[Array, "..."], start: Scalar, period: Scalar) -> Float[Array, "..."]:
-    """The same phases, in the period that begins at `start`."""
-    return x - namespace(x, start, period).floor((x - start) / period) * period

@@ -87,8 +87,8 @@ def check_data(given: Any, data: Array, w: Wavelet, axis: Any, argument: str = "
             how = "pass that as axis" if argument == "axis" else "name it in axes, as in axes=(0, 1) for an RGB image"
             remedy = f"If the signal lies along axis {data.shape.index(w.size)}, {how}. Otherwise: {remedy}"
         raise ValueError(f"data has length {found} along axis {axis}, but the wavelet takes {expected}. {remedy}")
-    if labels_of(given) and w.transform.takes_samples and not is_traced(w.site_digits, w.origin):
-        check_against(given, "data", axis, np.asarray(site_offsets(w)), (original_of(w) or w).origin)
+    if labels_of(given) and w.transform.takes_samples and not is_traced(w.site_digits, w.origin, w.period_digits):
+        check_against(given, "data", axis, np.asarray(site_offsets(w)), (original_of(w) or w).origin, w.period)
     return axis
 
 
