@@ -87,6 +87,21 @@ def test_pieces_fit_together_where_rounding_decides_the_update(x64, cut, rng, or
     np.testing.assert_allclose(found, expected, rtol=0.02)
 
 
+@pytest.mark.parametrize("period", [None, 4800])
+def test_pieces_look_as_far_ahead_as_nearly_singular_noise_needs(x64, monkeypatch, period):
+    kernel, deviations = np.hanning(18)[1:-1], np.resize([100, 1, 100], 4816)
+    correlations = np.correlate(kernel, kernel, "full")[15:] + 1e-10 * (np.arange(16) == 0)
+    covariance = [correlations[j] * deviations[:4800] * deviations[j : j + 4800] for j in range(16)]
+
+    def columns():
+        options = {"levels": 1, "bandwidth": 2, "moments": 0, "covariance": covariance, "period": period}
+        return jaxbsw.matrices(jaxbsw.design_for_samples(np.arange(4800), **options)).update[0]
+
+    in_pieces = columns()
+    monkeypatch.setattr(update, "_COLUMNS", 10**6)
+    assert abs(in_pieces - columns()).max() < 1e-7
+
+
 @pytest.mark.parametrize("options", [{}, {"rule": "sure", "period": 0.6}], ids=str)
 def test_denoising_in_pieces_equals_the_whole(cut, rng, options):
     x, weights = np.sort(rng.random(1500)), rng.uniform(0.5, 2, 1500)

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from jaxtyping import Float
 
-from .arrays import skewed, window
+from .arrays import divide, root, skewed, window
 from .backend import Array, namespace
 from .band import Band
 from .cyclic import from_both_ends, opened
@@ -16,6 +16,9 @@ from .solve import solve_positive
 # Entry (a, b, t, k) ties unknown a of block k to unknown b of block k + t.
 Blocks = Float[Array, "size size shifts count"]
 Unknowns = Float[Array, "size count"]
+
+# The share of its terms by which an equation may miss at a cut.
+_MISMATCH = 1e-9
 
 
 def solve_blocks(blocks: Blocks, rhs: Unknowns) -> Unknowns:
@@ -42,25 +45,50 @@ def _by_diagonals(blocks: Blocks, rhs: Unknowns) -> Unknowns:
     return solve_positive(Band(upper), rhs.T.ravel()).reshape(count, size).T
 
 
-def solve_in_turn(system: Callable[[Piece], tuple[Blocks, Unknowns]], parts: list[Piece], ahead: int) -> Unknowns:
+def solve_in_turn(
+    system: Callable[[Piece], tuple[Blocks, Unknowns]], parts: list[Piece], ahead: int
+) -> Unknowns | None:
     """Solve a long system, which is formed for one piece at a time and is right up to `ahead` rows beyond its own.
 
     Each piece takes the unknowns before it as settled, and those too far ahead to matter as zero. Since it starts from
     what was settled, the pieces fit together even where rounding decides the solution. On a circle, the first
     begins as far back as it looks ahead, and the last need not fit it.
+
+    The result is `None` if `ahead` is too short: a piece has then found other first unknowns than its predecessor
+    expected, so that the equations before the cut no longer hold.
     """
     if len(parts) == 1:
         return solve_blocks(*system(parts[0]))
     found: list[Array] = []
+    expected = np.zeros(0)
     for (_, own, wraps), (blocks, rhs) in zip(parts, in_order(system, parts), strict=True):
-        first = own.start - ahead if wraps and not found else own.start
+        first, ties = own.start - ahead if wraps and not found else own.start, blocks.shape[2] - 1
         rows = slice(first, own.stop + ahead)
         rhs = np.array(rhs[:, rows])
-        for t in range(1, blocks.shape[2] if found else 0):
+        for t in range(1, ties + 1 if found else 0):
             coupled = np.einsum("abk,ak->bk", blocks[:, :, t, first - t : first], found[-1][:, -t:])
             rhs[:, :t] -= coupled[:, : rhs.shape[1]]
-        found.append(solve_blocks(blocks[..., rows], rhs)[:, own.start - first : own.stop - first])
+        solution = solve_blocks(blocks[..., rows], rhs)
+        if found and ties:
+            before = blocks[..., first - ties : first]
+            if not is_negligible(_residual(before, window(solution, 0, ties) - expected), before, found[-1][:, -ties:]):
+                return None
+        found.append(solution[:, own.start - first : own.stop - first])
+        expected = window(solution, own.stop - first, ties)
     return np.concatenate(found, axis=1)
+
+
+def _residual(blocks: Blocks, change: Unknowns) -> Unknowns:
+    """What a `change` of the unknowns beyond a cut adds to the equations of the last `blocks` before it."""
+    count = blocks.shape[-1]
+    shifted = np.stack([window(change, t - count, count) for t in range(count + 1)], axis=1)
+    return np.einsum("abtk,btk->ak", blocks, shifted)
+
+
+def is_negligible(residual: Unknowns, blocks: Blocks, unknowns: Unknowns) -> bool:
+    """Whether the equations miss by little, beside their own terms."""
+    weights = root(np.einsum("aak->ak", blocks[:, :, 0]))
+    return bool(np.abs(divide(residual, weights)).max() <= _MISMATCH * np.abs(weights * unknowns).max())
 
 
 def _define(call: Call, blocks: Array, rhs: Array) -> list[Array]:

@@ -11,17 +11,17 @@ import functools
 import numpy as np
 from jaxtyping import Float
 
-from .._algebra.arrays import divide, window
+from .._algebra.arrays import around, divide, window
 from .._algebra.backend import Array
 from .._algebra.band import Band
-from .._algebra.blocks import Blocks, Unknowns, solve_around, solve_blocks, solve_in_turn
+from .._algebra.blocks import Blocks, Unknowns, is_negligible, solve_around, solve_blocks, solve_in_turn
 from .._algebra.cyclic import entries
 from .._algebra.pieces import Piece, pieces
 from .._lifting.level import Level
 
 # A long level is solved for so many columns at a time.
 _COLUMNS = 1024
-# A column's pull on those before it falls below rounding within so many times the taps of the update and the details.
+# A column's pull on others usually falls below rounding within so many times the taps of the update and the details.
 _AHEAD = 12
 
 
@@ -33,7 +33,15 @@ def overlaps(basis: Band, gram: Band, reach: int, back: int = 0) -> Float[Array,
 
 def least_variance(level: Level, free: Float[Array, "free bandwidth pairs"], covariance: Band) -> Level:
     """Move the columns along the `free` directions. `covariance` is that of the fine coefficients."""
-    ahead, reach = _AHEAD * (level.columns.taps + level.bare_dual_wavelet.taps), _reach(level, covariance)
+    ahead = _AHEAD * (level.columns.taps + level.bare_dual_wavelet.taps)
+    while (found := _in_pieces(level, free, covariance, ahead)) is None:
+        ahead *= 4  # which ends with a single piece at the latest
+    return found
+
+
+def _in_pieces(level: Level, free: Array, covariance: Band, ahead: int) -> Level | None:
+    """`None` if the pull of a column on others has not decayed within so many columns `ahead`."""
+    reach = _reach(level, covariance)
     parts = pieces((level, covariance), level.columns.rows, ahead + reach, _COLUMNS)
 
     def equations(level: Level, piece: Piece) -> tuple[Blocks, Unknowns]:
@@ -42,15 +50,23 @@ def least_variance(level: Level, free: Float[Array, "free bandwidth pairs"], cov
     def moved(level: Level, amounts: Unknowns) -> Level:
         return level.moved(Band(free.swapaxes(0, 1)).row_products(Band(amounts)))  # the sum over the directions
 
+    def near_seam(level: Level, columns: int) -> tuple[Blocks, Unknowns]:
+        blocks, rhs = equations(level, Piece(slice(-columns - reach, columns + reach), wraps=True))
+        return blocks[..., reach:-reach], rhs[:, reach:-reach]
+
     if level.cycle and parts[0].whole:
         return moved(level, _around(level, free, covariance))
-    level = moved(level, solve_in_turn(functools.partial(equations, level), parts, ahead))
+    amounts = solve_in_turn(functools.partial(equations, level), parts, ahead)
+    if amounts is None:
+        return None
+    level = moved(level, amounts)
     if not level.cycle:
         return level
     # Solve around the seam again, with all else as it now is.
-    blocks, rhs = equations(level, Piece(slice(-ahead - reach, ahead + reach), wraps=True))
-    mended = solve_blocks(blocks[..., reach:-reach], rhs[:, reach:-reach])
-    return moved(level, np.roll(window(mended, 0, level.columns.rows), -ahead, axis=1))
+    mended = solve_blocks(*near_seam(level, ahead))
+    level = moved(level, np.roll(window(mended, 0, level.columns.rows), -ahead, axis=1))
+    blocks, residual = near_seam(level, ahead + reach)
+    return level if is_negligible(residual, blocks, around(amounts, -ahead - reach, residual.shape[1])) else None
 
 
 def _reach(level: Level, covariance: Band) -> int:
