@@ -2,7 +2,8 @@ import jax
 import numpy as np
 import pytest
 import pywt
-from oracles import analysis, uneven
+import xarray as xr
+from oracles import analysis, assert_all_close, uneven
 
 import jaxbsw
 
@@ -35,9 +36,7 @@ def test_volume_of_samples_in_a_batch(rng):
 
 
 def test_mismatches_are_explained():
-    one, two = (jaxbsw.design(uneven(9), 2, levels=levels) for levels in (1, 2))
-    with pytest.raises(ValueError, match="levels=1"):
-        jaxbsw.wavedecn(np.ones((9, 9)), [one, two])
+    one = jaxbsw.design(uneven(9), 2, levels=1)
     with pytest.raises(ValueError, match="different axes"):
         jaxbsw.wavedecn(np.ones((9, 9)), [one, one], axes=(0, -2))
     with pytest.raises(ValueError, match="length 8 along axis 1"):
@@ -94,3 +93,30 @@ def test_none_and_missing_keys_stand_for_zeros(rng):
     parts = [[coarse, None, {"dd": first["dd"], "ad": None}, None], [None, second, first | {"dd": None}, None]]
     found = [jaxbsw.waverecn(own, [w, w]) for own in (*parts, [None, {}, None, residual])]
     np.testing.assert_allclose(sum(found), jaxbsw.waverecn(coeffs, [w, w]), atol=1e-4)
+
+
+@pytest.mark.parametrize("decimated", [True, False])
+def test_an_axis_that_has_run_out_of_levels_stays_as_it_is(x64, rng, decimated):
+    def wavelet(n, levels):
+        return jaxbsw.design_for_samples(uneven(n, n), 3, levels=levels, decimated=decimated)
+
+    forward, inverse = (jaxbsw.wavedecn, jaxbsw.waverecn) if decimated else (jaxbsw.swtn, jaxbsw.iswtn)
+    wavelets, image = [wavelet(9, 1), wavelet(20, 3)], rng.normal(size=(9, 20))
+    coeffs = forward(image, wavelets)
+    assert [sorted(level) for level in coeffs[1:-1]] == [["ad"], ["ad"], ["ad", "da", "dd"]]
+    rows, columns = map(analysis, wavelets)
+    found = [coeffs[0], *(level["ad"] for level in coeffs[1:-1])]
+    assert_all_close(found, [rows[0] @ image @ part.T for part in columns[:-1]], 1e-9)
+    np.testing.assert_allclose(inverse(coeffs, wavelets), image, atol=1e-9)
+    np.testing.assert_allclose(inverse(forward(image.T, wavelets[::-1]), wavelets[::-1]), image.T, atol=1e-9)
+
+
+def test_one_axis_needs_no_tuple_and_the_inverse_says_how_to_number_it(rng):
+    field = xr.DataArray(rng.normal(size=(2, 9, 3)), dims=("time", "lon", "depth"))
+    w = jaxbsw.design_for_samples(uneven(9), 2, levels=1)
+    for axes in ("lon", 1, np.int64(-2)):
+        coeffs = jaxbsw.wavedecn(field, [w], axes)
+        np.testing.assert_allclose(coeffs[1]["d"], jaxbsw.wavedec(field, w, 1)[1], atol=1e-6)
+    with pytest.raises(ValueError, match=r"data\.get_axis_num\('lon'\)"):
+        jaxbsw.waverecn(coeffs, [w], "lon")
+    np.testing.assert_allclose(jaxbsw.waverecn(coeffs, [w], field.get_axis_num("lon")), field, atol=1e-5)

@@ -22,7 +22,8 @@ def axis_of(axis: Any, ndim: int, data: Any = None, name: str = "axis") -> int:
         raise ValueError("Got a scalar. Pass an array with at least one axis.")
     if isinstance(axis, str):
         if axis not in (dims := getattr(data, "dims", ())):
-            found = f"its dimensions are {dims}" if dims else "it is no xarray, and has no names. Pass a number"
+            advice = f"Pass its number. For coefficients, that is data.get_axis_num({axis!r}) of the transformed data"
+            found = f"its dimensions are {dims}" if dims else f"it is no xarray, and has no names. {advice}"
             raise ValueError(f"{name}={axis!r} must name a dimension of the data, but {found}.")
         return dims.index(axis)
     return integer(axis, f"{name}, for an array with {ndim} axes,", -ndim, ndim - 1) % ndim

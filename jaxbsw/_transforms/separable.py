@@ -1,7 +1,7 @@
 """Separable transforms on rectilinear grids."""
 
-import itertools
 from collections.abc import Callable, Sequence
+from numbers import Integral
 from typing import Any
 
 import jax
@@ -23,7 +23,7 @@ _FORWARD = {"waverecn": "wavedecn", "iswtn": "swtn"}
 def wavedecn(
     data: ArrayLike,
     wavelets: Sequence[Wavelet],
-    axes: Sequence[int | str] | None = None,
+    axes: Sequence[int | str] | int | str | None = None,
     *,
     dtype: DTypeLike | None = None,
 ) -> list[Any]:
@@ -31,7 +31,8 @@ def wavedecn(
 
     As in PyWavelets, the result is the coarse array and then a dict for each level, coarsest first. Its keys
     have a letter for each axis, ``"a"`` for coarse and ``"d"`` for detail. If any wavelet takes samples, the
-    list ends with what the tensor-product spline misses of them. All wavelets need the same `levels`.
+    list ends with what the tensor-product spline misses of them. An axis whose wavelet has run out of levels
+    stays as it is while the others go on, so on those levels its letter is always ``"a"``.
 
     Examples:
         >>> rows, columns = (jaxbsw.design_for_samples(np.arange(n) ** 1.2, levels=2) for n in (20, 30))
@@ -44,7 +45,7 @@ def wavedecn(
 def waverecn(
     coeffs: Sequence[Any],
     wavelets: Sequence[Wavelet],
-    axes: Sequence[int] | None = None,
+    axes: Sequence[int] | int | None = None,
     *,
     dtype: DTypeLike | None = None,
 ) -> jax.Array:
@@ -55,7 +56,7 @@ def waverecn(
 def swtn(
     data: ArrayLike,
     wavelets: Sequence[Wavelet],
-    axes: Sequence[int | str] | None = None,
+    axes: Sequence[int | str] | int | str | None = None,
     *,
     dtype: DTypeLike | None = None,
 ) -> list[Any]:
@@ -76,7 +77,7 @@ def swtn(
 def iswtn(
     coeffs: Sequence[Any],
     wavelets: Sequence[Wavelet],
-    axes: Sequence[int] | None = None,
+    axes: Sequence[int] | int | None = None,
     *,
     dtype: DTypeLike | None = None,
 ) -> jax.Array:
@@ -127,16 +128,15 @@ def _named(coeffs: Sequence[Any]) -> dict[str, Any]:
 
 
 def _check(
-    wavelets: Sequence[Wavelet], axes: Sequence[int | str] | None, given: Any, data: Array, caller: str
+    wavelets: Sequence[Wavelet], axes: Any, given: Any, data: Array, caller: str
 ) -> tuple[list[Transform], tuple[int, ...]]:
     ndim = data.ndim
     if not isinstance(wavelets, list | tuple) or not 1 <= len(wavelets) <= ndim:
         raise ValueError(f"wavelets must be a list with one wavelet for each transformed axis: 1 to {ndim} here.")
     for w in wavelets:
         check_wavelet(w, caller, decimated=caller in ("wavedecn", "waverecn"))
-    if len(depths := {w.levels for w in wavelets}) > 1:
-        raise ValueError(f"The wavelets have different numbers of levels. Design all with levels={min(depths)}.")
-    places = tuple(axis_of(axis, ndim, given, "axes") for axis in (range(-len(wavelets), 0) if axes is None else axes))
+    named = range(-len(wavelets), 0) if axes is None else [axes] if isinstance(axes, str | Integral) else axes
+    places = tuple(axis_of(axis, ndim, given, "axes") for axis in named)
     if not len(set(places)) == len(places) == len(wavelets):
         raise ValueError(f"axes must name {len(wavelets)} different axes, one for each wavelet, not {axes}.")
     return [transform_for(w, data.dtype) for w in wavelets], places
@@ -154,10 +154,19 @@ def _framed(part: Any, key: str, transforms: list[Transform], axes: tuple[int, .
     """Crop the padding that a non-decimated level has along its coarse axes, or `pad` it again."""
     for letter, transform, axis in zip(key, transforms, axes, strict=True):
         if part is not None and letter == "a" and not transform.layout.decimated:
-            held, live = transform.layout.coarse(level), transform.layout.live_coarse(level)
+            own = min(level, transform.layout.levels - 1)
+            held, live = transform.layout.coarse(own), transform.layout.live_coarse(own)
             old, new = (live, held) if pad else (held, live)
             part = window(part, new.first - old.first, new.size, axis)
     return part
+
+
+def _depth(transforms: list[Transform]) -> int:
+    return max(transform.layout.levels for transform in transforms)
+
+
+def _goes_on(transform: Transform, level: int) -> bool:
+    return level < transform.layout.levels
 
 
 def _decompose_along(transforms: list[Transform], data: Array, axes: tuple[int, ...]) -> list[Any]:
@@ -167,11 +176,13 @@ def _decompose_along(transforms: list[Transform], data: Array, axes: tuple[int, 
         taint = sum(transform.taint().astype(data.dtype) for transform in transforms)
         fitted = _on_each_axis(Transform.evaluate, transforms, coarse, axes)
         coeffs.append(_on_each_axis(Transform.mask, transforms, data, axes) - fitted + taint)
-    for level in range(transforms[0].layout.levels):
+    for level in range(_depth(transforms)):
         parts = {"": coarse}
         for transform, axis in zip(transforms, axes, strict=True):
             for key in list(parts):
-                parts[key + "a"], parts[key + "d"] = run(transform.stencils[level].analyse, [parts.pop(key)], axis)
+                part = parts.pop(key)
+                halves = run(transform.stencils[level].analyse, [part], axis) if _goes_on(transform, level) else [part]
+                parts |= {key + letter: half for letter, half in zip("ad", halves, strict=False)}
         coarse = parts.pop("a" * len(axes))
         coeffs.append({key: _framed(part, key, transforms, axes, level, False) for key, part in parts.items()})
     return [coarse, *reversed(coeffs)]
@@ -179,14 +190,14 @@ def _decompose_along(transforms: list[Transform], data: Array, axes: tuple[int, 
 
 def _reconstruct_along(transforms: list[Transform], coeffs: list[Any], axes: tuple[int, ...]) -> Any:
     coarse, *rest = coeffs
-    for level in reversed(range(transforms[0].layout.levels)):
+    for level in reversed(range(_depth(transforms))):
         parts = {key: _framed(part, key, transforms, axes, level, True) for key, part in rest.pop(0).items()}
         parts["a" * len(axes)] = coarse
         for i, axis in reversed(list(enumerate(axes))):
-            for key in map("".join, itertools.product("ad", repeat=i)):
-                halves = [parts.pop(key + "a"), parts.pop(key + "d")]
-                empty = halves[0] is None and halves[1] is None
-                parts[key] = None if empty else run(transforms[i].stencils[level].synthesise, halves, axis)[0]
+            for key in sorted({key[:i] for key in parts}):
+                halves = [parts.pop(key + "a"), parts.pop(key + "d", None)]
+                merges = _goes_on(transforms[i], level) and any(half is not None for half in halves)
+                parts[key] = run(transforms[i].stencils[level].synthesise, halves, axis)[0] if merges else halves[0]
         coarse = parts[""]
     last_steps = zip((Transform.evaluate, Transform.mask), (coarse, *rest), strict=False)
     found = [_on_each_axis(method, transforms, part, axes) for method, part in last_steps if part is not None]
