@@ -6,6 +6,7 @@ import sys
 
 import astropy.units as u
 import cftime
+import dask.array
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -363,3 +364,20 @@ def test_torch_tensors(real):
     for use in (lambda: jaxbsw.wavedec(needy, w), lambda: jaxbsw.denoise(x, needy), lambda: jaxbsw.design(needy)):
         with pytest.raises(ValueError, match=r"needs gradients.*\.detach\(\)"):
             use()
+
+
+def test_whatever_gives_a_masked_array_keeps_its_mask():
+    x, y = np.arange(30.0) ** 1.1, np.where(np.arange(30) == 7, np.nan, np.sin(np.arange(30) / 5))
+    masked = np.ma.masked_equal(np.nan_to_num(y, nan=-1e34), -1e34)
+
+    class Variable:
+        """Like that of netCDF4."""
+
+        def __array__(self, dtype=None, copy=None):
+            return masked
+
+    expected = jaxbsw.denoise(x, y).values
+    for given in (Variable(), [Variable()], dask.array.from_array(masked, 10)):
+        np.testing.assert_array_equal(jaxbsw.denoise(x, given).values.ravel(), expected)
+        with pytest.raises(ValueError, match="masked"):
+            jaxbsw.wavedec(given, jaxbsw.design_for_samples(x))

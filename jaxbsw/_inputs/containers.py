@@ -25,6 +25,8 @@ def unwrap(values: Any, name: str) -> Contents:
     if isinstance(values, list | tuple):
         return _from_sequence(values, name)
     packages = set() if type(values) is np.ndarray else package_of(values)
+    if "dask" in packages and hasattr(values, "compute"):  # whose __array__ drops a mask
+        return unwrap(values.compute(), name)
     if "xarray" in packages and "pandas" not in packages:
         if not hasattr(values, "data"):
             raise ValueError(f"{name} is a whole xarray Dataset. Pick one of its variables.")
@@ -35,10 +37,11 @@ def unwrap(values: Any, name: str) -> Contents:
         return _from_astropy(values, name)
     if "pandas" in packages and hasattr(values, "isna"):
         return _from_pandas(values, name)
-    array = _from_torch(values, name) if "torch" in packages and hasattr(values, "detach") else np.asarray(values)
+    # Unlike asarray, asanyarray keeps the mask of what an object's __array__ gives, as that of a netCDF variable does.
+    held = _from_torch(values, name) if "torch" in packages and hasattr(values, "detach") else np.asanyarray(values)
+    array, mask = np.asarray(held), np.ma.getmaskarray(held) if np.ma.is_masked(held) else None
     if not array.dtype.isnative:
         array = array.astype(array.dtype.newbyteorder("="))
-    mask = np.ma.getmaskarray(values) if np.ma.is_masked(values) else None
     if array.dtype == object and (absent := np.vectorize(_is_absent, [bool])(array)).any():
         array, mask = np.where(absent, np.array(None), array), absent if mask is None else absent | mask
     return Contents(array, mask)
@@ -50,7 +53,11 @@ def _is_absent(item: Any) -> bool:
 
 def _from_sequence(items: list[Any] | tuple[Any, ...], name: str) -> Contents:
     kinds = set(map(type, items))
-    wrapped = (hasattr(kind, "shape") and not issubclass(kind, np.generic) for kind in kinds - _PLAIN)
+    wrapped = (
+        hasattr(kind, "__array__") or hasattr(kind, "shape")
+        for kind in kinds - _PLAIN
+        if not issubclass(kind, np.generic)
+    )
     try:
         if not (any(wrapped) or kinds & {list, tuple}):
             return unwrap(np.asarray(items, object if str in kinds or np.datetime64 in kinds else None), name)
