@@ -97,11 +97,10 @@ def designed(points: Points, options: Options, wishes: Wishes, given: Sequence[l
                 w = rebalance(w, None)
         return steadied(_placed(w, points, sign * knot_offsets(w)))
 
-    # Noise is judged only for the defaults of the update: who sets it has a purpose.
-    review, judged = Review(), wishes.default_band and options.update == "min_variance" and noise.taps == 1
+    review = Review(options, wishes.default_band and options.update == "min_variance" and noise.taps == 1)
     # Overflow shows in the result, and gets a better message there.
     with np.errstate(all="ignore"), progress.shown("design", wishes.progress):
-        return on_device(review.passed(on_host(review.watch if judged else None)))
+        return on_device(review.passed(on_host(review.watch)))
 
 
 def _compiled(points: Points, sign: Scalar, noise: Band, options: Options, given: Sequence[list[Band]]) -> Wavelet:

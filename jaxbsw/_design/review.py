@@ -8,34 +8,77 @@ from .._algebra.backend import default_float
 from .._algebra.band import Band
 from .._inputs.options import DesignWarning
 from .._lifting.level import Level
-from .._variance.propagation import forms, squared_gain, squared_kappa
+from .._variance.propagation import forms, noise_of, squared_gain, squared_kappa, squared_kappas
 from .._wavelet.wavelet import Wavelet
 from .finishing import round_trip_errors
+from .options import Options
 
-_ROUND_TRIP_LIMIT, _KAPPA_LIMIT = 1e-2, 2.0
+_ROUND_TRIP_LIMIT = 1e-2
+# The kappa_F that gets a warning: under default options, under others, and with no update, where thousands are usual.
+_HIGH_KAPPA, _ABSURD_KAPPA, _ABSURD_WITHOUT_UPDATE = 2.0, 1e3, 1e5
 # Rounding errors are random. Over many series the worst is about this many times their root mean square.
 _WORST_CASE, _PROBES = 6.0, 8
+# Noise variances that differ by more than this factor can be the cause of a high kappa_F.
+_UNEQUAL = 1e4
 
 
 class Review:
-    """It judges the noise if it has watched the levels being designed."""
+    """It is `strict` for the defaults of the update. Who sets those has a purpose, and hears of absurd noise only."""
 
-    def __init__(self) -> None:
-        self._kappa, self._gain = 0.0, 0.0
+    def __init__(self, options: Options, strict: bool) -> None:
+        self._options, self._strict = options, strict
+        self._squared_kappas: list[float] = []
+        self._gain = 0.0
 
     def watch(self, level: Level, gram: Band, fine: Band, coarse: Band) -> None:
-        gain = squared_gain(level, forms(level.bare_dual_wavelet, fine), forms(level.wavelet, gram))
-        self._kappa = np.maximum(self._kappa, np.sqrt(squared_kappa(level, coarse)))
-        self._gain = np.maximum(self._gain, np.sqrt(gain))
+        """Judge a level while its covariances are at hand, which saves propagating them again."""
+        self._squared_kappas.append(squared_kappa(level, coarse))
+        if self._strict and level.decimated and not level.balance:
+            gain = squared_gain(level, forms(level.bare_dual_wavelet, fine), forms(level.wavelet, gram))
+            self._gain = np.maximum(self._gain, np.sqrt(gain))
 
     def passed(self, w: Wavelet) -> Wavelet:
-        """The same NumPy wavelet, unless it is refused."""
-        _review_rounding(w)
-        _review_noise(w, self._kappa, self._gain)
+        """The same NumPy wavelet, unless it is refused. All that is wrong with it goes into one warning."""
+        if complaints := _of_rounding(w) + self._of_noise(w):
+            warnings.warn(" ".join(complaints), DesignWarning, stacklevel=4)
         return w
 
+    def _of_noise(self, w: Wavelet) -> list[str]:
+        kappa = np.sqrt(self._squared_kappas or squared_kappas(noise_of(w), w.per_level)).max()
+        absurd = _ABSURD_WITHOUT_UPDATE if self._options.update == "none" else _ABSURD_KAPPA
+        if not kappa <= (_HIGH_KAPPA if self._strict else absurd):
+            meaning = "the coarse levels carry that many times the noise of an orthogonal projection"
+            meaning = meaning if np.isfinite(kappa) else "rounding has ruined the design"
+            return [f"kappa_F is {kappa:.3g}: {meaning}.", _cause_of(kappa, w, self._options)]
+        # On fewer points, the ends decide the gain.
+        if not w.balance and w.size >= 4 * w.order and self._gain > _ruinous_gain(w.order):
+            return [
+                f"threshold_gain is {self._gain:.3g}: on this grid the wavelets of a level are nearly dependent, so "
+                "thresholding their details amplifies noise. Design with balance=True if you change single details."
+            ]
+        return []
 
-def _review_rounding(w: Wavelet) -> None:
+
+def _cause_of(kappa: float, w: Wavelet, options: Options) -> str:
+    """The likeliest one, with its remedy."""
+    variances = np.asarray(w.covariance.diagonal)
+    ratio = variances.max() / variances[variances > 0].min()
+    if ratio > _UNEQUAL and not 100 * ratio < kappa**2 < np.inf:
+        return (
+            f"The likely cause is that the weights differ by a factor of {ratio:.1g}, with the least at entry "
+            f"{np.argmax(variances)}. Clip them, as in np.maximum(weights, 1e-3 * weights.max()), or drop those points."
+        )
+    if options.update != "min_variance":
+        return f"update={options.update!r} does not limit the noise. Use 'min_variance', or jaxbsw.learn."
+    if kappa <= _ABSURD_KAPPA or w.bandwidth < w.moments + 2:
+        return (
+            f"Raise bandwidth above {w.bandwidth}, ask for fewer moments or a lower order, or improve the update with "
+            "jaxbsw.learn."
+        )
+    return "The likely cause is points that nearly coincide. Merge them, or ask for a lower order or fewer moments."
+
+
+def _of_rounding(w: Wavelet) -> list[str]:
     dtype = default_float()
     loss = abs(round_trip_errors(w, dtype, 1)).max()
     if loss > _ROUND_TRIP_LIMIT / 1000:
@@ -46,29 +89,11 @@ def _review_rounding(w: Wavelet) -> None:
     remedy = remedy[0].upper() + remedy[1:]
     if not np.isfinite(loss):
         raise ValueError(f"The grid is too uneven for order {w.order}: the weights overflow {dtype}. {remedy}")
-    if loss > _ROUND_TRIP_LIMIT:
-        _warn(f"On this grid, a round trip of noise in {dtype} has a relative error of up to {loss:.1g}. {remedy}")
-
-
-def _review_noise(w: Wavelet, kappa: float, gain: float) -> None:
-    judged = w.decimated and not w.balance and w.size >= 4 * w.order  # on fewer points, the ends decide the gain
-    if not kappa <= _KAPPA_LIMIT:
-        _warn(
-            f"kappa_F is {kappa:.3g}: the coarse levels carry that many times the noise of an orthogonal "
-            f"projection. Raise bandwidth above {w.bandwidth}, ask for fewer moments or a lower order, or "
-            "improve the update with jaxbsw.learn."
-        )
-    elif judged and gain > _ruinous_gain(w.order):
-        _warn(
-            f"threshold_gain is {gain:.3g}: on this grid the wavelets of a level are nearly dependent, so "
-            "thresholding their details amplifies noise. Design with balance=True if you change single details."
-        )
+    if loss <= _ROUND_TRIP_LIMIT:
+        return []
+    return [f"On this grid, a round trip of noise in {dtype} has a relative error of up to {loss:.1g}.", remedy]
 
 
 def _ruinous_gain(order: int) -> float:
     """From order 5 on, an even grid's gain doubles with the order. That is no fault of the grid."""
     return 20.0 * 2.0 ** max(order - 4, 0)
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, DesignWarning, stacklevel=6)
