@@ -138,3 +138,18 @@ def test_bad_knots_on_one_axis_make_all_of_wavedecn_nan():
         return jax.tree.leaves(jaxbsw.wavedecn(np.ones((6, 6)), [w, jaxbsw.design_for_samples(uneven(6), 2)]))
 
     assert all(np.isnan(part).all() for part in parts(jnp.array([0.0, 1, 3, 2, 4, 5])))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_traced_design_equals_the_concrete_one(x64, seed):
+    """With all of XLA's optimisations, since those have gone wrong at particular small sizes."""
+    jax.config.update("jax_disable_most_optimizations", False)
+    rng = np.random.default_rng(seed)
+    order, x = int(rng.integers(2, 5)), uneven(int(rng.integers(9, 16)), seed)
+    options = [{"period": 1.1, "bandwidth": 4}, {"decimated": False}, {"balance": 3}][seed]
+
+    def figures(x):
+        w = jaxbsw.design(x, order, levels=1, **options)
+        return jaxbsw.variance_propagation(w), jaxbsw.threshold_gain(w)
+
+    assert_all_close(jax.jit(figures)(x), figures(x), 1e-8)

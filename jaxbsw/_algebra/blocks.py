@@ -60,7 +60,7 @@ def solve_in_turn(
     if len(parts) == 1:
         return solve_blocks(*system(parts[0]))
     found: list[Array] = []
-    expected = np.zeros(0)
+    expected: Array = np.zeros(0)
     for (_, own, wraps), (blocks, rhs) in zip(parts, in_order(system, parts), strict=True):
         first, ties = own.start - ahead if wraps and not found else own.start, blocks.shape[2] - 1
         rows = slice(first, own.stop + ahead)

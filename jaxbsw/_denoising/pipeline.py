@@ -11,6 +11,7 @@ from .._algebra import progress
 from .._algebra.arrays import constant, poison
 from .._algebra.backend import Array, namespace, pytree, static
 from .._algebra.band import Band
+from .._inputs.weights import zeroed
 from .._noise.level import Noise, differences, estimate_noise
 from .._noise.outliers import OUTLIER_TRUST, first_trust, peaks, running_median
 from .._noise.sites import Sites, phases
@@ -72,7 +73,7 @@ class Pipeline:
     def of(
         x: Float[Array, " points"], weights: Float[Array, " points"], period: Array | None, method: Method
     ) -> "Pipeline":
-        xp = namespace(x, weights, period)
+        xp, weights = namespace(x, weights, period), zeroed(weights)
         valid = xp.all((weights == 0) | ((weights > 0) & xp.isfinite(x) & xp.isfinite(weights)))
         valid = valid if period is None else valid & (period > 0)
         x, slack = phases(x, weights > 0, period)

@@ -1,6 +1,7 @@
 """Read the arguments of `denoise`, `design_denoiser` and a `Denoiser`: first the points, and then y beside them."""
 
 import dataclasses
+import math
 import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -17,6 +18,7 @@ from .._inputs.numbers import as_reals, holds_tracers, in_unit, unit_of
 from .._inputs.periods import folded_into, read_period, within_few_periods
 from .._inputs.positions import Origin, as_positions
 from .._inputs.units import convert
+from .._inputs.weights import zeroed
 from .._noise.sites import phases
 
 
@@ -176,6 +178,7 @@ def _from_weights(weights: Any) -> tuple[Float[Array, "..."], Any, Any]:
     if not given.ndim:
         raise ValueError("weights has shape (), but needs an entry for each point. Leave it out if all are alike.")
     largest = 1.0 if is_traced(given) else float(np.max(given, initial=0, where=np.isfinite(given))) or 1.0
+    largest = 2.0 ** min(math.ceil(math.log2(largest)), 1023)  # which changes no digit
     return given / largest, largest**-0.5, unit**-0.5 if unit is not None and str(unit) else None
 
 
@@ -197,6 +200,7 @@ def usable_series(
     x: np.ndarray, weights: np.ndarray, period: Any, name: str, shape: tuple[int, ...]
 ) -> Bool[np.ndarray, " series"]:
     """Which series have enough points. Both arrays have a row for each or one for all; absent points have weight 0."""
+    weights = np.asarray(zeroed(weights))
     if not (np.isfinite(weights) & (weights >= 0)).all():
         allowed = "finite and not negative" if name == "weights" else "above zero"
         raise ValueError(f"{name} must be {allowed} wherever y has a value. To leave a point out, set its y to NaN.")

@@ -54,7 +54,8 @@ def design(
         decimated: False makes a wavelet for `swt`.
         family: ``"interpolating"`` is Deslauriers-Dubuc, of even order, with one coefficient for each knot.
         measure: Whether moments are integrals (``"dx"``) or sums over the points (``"samples"``).
-        weights: The inverse variance of the noise in each datum.
+        weights: The inverse variance of the noise in each datum. One that is zero up to rounding, as the cosine of the
+            latitude is at a pole, counts as a thousandth of the largest.
         covariance: Instead of `weights`: the variances, or an array whose entry ``[j, i]`` is the covariance
             of data i and i + j.
         length: The number of knots that count, if the rest is padding. It may be traced, so that grids of

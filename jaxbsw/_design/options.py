@@ -10,6 +10,7 @@ from .._algebra.band import Band
 from .._algebra.solve import is_positive
 from .._inputs.numbers import as_reals
 from .._inputs.options import MAX_BANDWIDTH, MAX_BLOCK, MAX_MOMENTS, MAX_WIDTH, choice, integer
+from .._inputs.weights import floored
 from .._splines.grid import max_levels
 
 
@@ -118,7 +119,9 @@ def noise_covariance(weights: Any, covariance: Any, size: int, used: Scalar, dat
     given = given if banded else given[None]
     if not periodic:
         inside = np.arange(size) + np.arange(len(given))[:, None] < used
-        given = xp.where(inside, given, (np.arange(len(given))[:, None] == 0).astype(given.dtype))
+        # Padding repeats the first variance or weight, which keeps their scale.
+        given = xp.where(inside, given, xp.where(np.arange(len(given))[:, None] == 0, given[0, 0], 0))
+    given = given if weights is None else floored(given)
     if isinstance(given, np.ndarray) and not (np.isfinite(given).all() and (given[0] > 0).all()):
         raise ValueError(
             f"{name} must be finite, with every {'weight' if name == 'weights' else 'variance'} above zero. "

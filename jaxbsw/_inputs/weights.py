@@ -1,0 +1,44 @@
+"""Weights that are zero but for rounding, such as the cosine of the latitude at a pole."""
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from .._algebra.arrays import constant
+from .._algebra.backend import Array, namespace
+
+# Such a weight lies within so many roundings of zero, beside the median, and so far below all that do not.
+_ROUNDINGS, _APART = 4, 1e-3
+# In a design, it counts as this share of the largest weight.
+_FLOOR = 1e-3
+
+Weights = Float[Array, "*batch points"]
+
+
+def vanishing(weights: Weights) -> Bool[Array, "*batch points"]:
+    """Which weights are zero up to rounding. Small ones that the others lead down to are meant as they are."""
+    xp, weights = namespace(weights), constant(weights)
+    positive, eps32 = (weights > 0) & (weights < np.inf), float(np.finfo(np.float32).eps)
+    count, ordered = positive.sum(-1, keepdims=True), xp.sort(xp.where(positive, weights, np.inf), axis=-1)
+    typical = xp.where(count > 0, xp.take_along_axis(ordered, count // 2, -1), 0)
+    # Weights that float32 holds are taken to have been rounded to it. A negative one is rounding in any case.
+    with np.errstate(over="ignore"):
+        single = ((weights.astype(np.float32) == weights) | ~positive).all(-1, keepdims=True)
+    small = abs(weights) < _ROUNDINGS * typical * xp.where(single | ~positive, eps32, float(np.finfo(float).eps))
+    apart = (~small | (weights <= _APART * _least(weights, small))).all(-1, keepdims=True)
+    return small & (apart | ~positive)
+
+
+def zeroed(weights: Weights) -> Weights:
+    """For `denoise`, which can leave a point out."""
+    return namespace(weights).where(vanishing(weights), 0, weights)
+
+
+def floored(weights: Weights) -> Weights:
+    """For a design, which needs every datum to count a little. Zeros among whole numbers are a mask, and stay."""
+    xp = namespace(weights)
+    lifted = vanishing(weights) & (weights != xp.round(weights)).any(-1, keepdims=True)
+    return xp.where(lifted, xp.minimum(_FLOOR * weights.max(-1, keepdims=True), _least(weights, lifted)), weights)
+
+
+def _least(weights: Weights, without: Array) -> Float[Array, "*batch 1"]:
+    return namespace(weights).where((weights > 0) & ~without, weights, np.inf).min(-1, keepdims=True)
