@@ -32,7 +32,7 @@ def errors(w, clean, noisy):
 
 def main(argv=None):
     args = parser(__doc__).parse_args(argv)
-    n, levels, count, limit = (40, 1, 100, 5) if args.small else (256, 4, 4000, 150)
+    n, levels, count, limit = (40, 2, 3000, 15) if args.small else (256, 4, 4000, 150)
     rng = np.random.default_rng(0)
     x = grid("random", n, rng)
     baseline = jaxbsw.learn(jaxbsw.design_for_samples(x, 2, levels=levels, bandwidth=4)).wavelet

@@ -1,6 +1,7 @@
 """B-spline wavelets for data that is not evenly spaced, in JAX.
 
-The method is that of M. Jansen, "Non-equispaced B-spline wavelets".
+The method is that of M. Jansen, "Non-equispaced B-spline wavelets", arXiv:1502.01533, version 2, 2016. The docstrings
+call it "the paper".
 """
 
 from . import kernel, lifting, plot, splines
@@ -15,15 +16,10 @@ from ._learning.layer import Layer
 from ._learning.learn import learn
 from ._learning.parameters import parametrize
 from ._transforms.one_axis import iswt, mra, swt, wavedec, waverec
+from ._transforms.projection import orthogonal_projection
 from ._transforms.separable import iswtn, swtn, wavedecn, waverecn
 from ._transforms.thresholding import threshold
-from ._variance.diagnostics import (
-    coefficient_variances,
-    reconstruction_variance,
-    threshold_gain,
-    variance_propagation,
-)
-from ._variance.projection import orthogonal_projection
+from ._variance.diagnostics import coefficient_variances, reconstruction_variance, threshold_gain, variance_propagation
 from ._wavelet.matrices import coefficient_positions, matrices
 from ._wavelet.wavelet import Wavelet
 

@@ -7,18 +7,26 @@ To turn it off for a whole process, set the environment variable ``JAXBSW_KERNEL
 import contextlib
 from collections.abc import Iterator
 
-from ._native.library import INSTRUCTIONS, enabled, for_xla, serves_xla
+from ._engine import INSTRUCTIONS, enabled, for_xla, serves_xla
 
 __all__ = ["active", "describe", "disabled"]
 
 
 def active() -> bool:
-    """Whether transforms on the CPU use the kernel now."""
+    """Whether transforms on the CPU use the kernel now.
+
+    Returns:
+        False if it is missing, out of date or turned off.
+    """
     return serves_xla()
 
 
 def describe() -> str:
-    """Which instructions the kernel uses, or why pure JAX is in use."""
+    """Which instructions the kernel uses, or why pure JAX is in use.
+
+    Returns:
+        One line of text.
+    """
     _, instructions, problem = for_xla()
     if problem or not enabled.value:
         return f"pure JAX, without the kernel: {problem or 'it is disabled here'}"

@@ -20,36 +20,79 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._algebra.arrays import deinterleave, interleave, poison, window
-from ._algebra.backend import Array, Scalar, cast, compiled, detached, host_or_traced
-from ._algebra.band import Band
+from ._engine import (
+    Array,
+    Band,
+    Scalar,
+    cast,
+    compiled,
+    deinterleave,
+    host_or_traced,
+    interleave,
+    nan_unless,
+    private_copy,
+    window,
+)
 from ._inputs.numbers import as_coefficients, as_data, as_parts
 from ._inputs.options import check_order
 from ._inputs.positions import as_grid, is_increasing
+from ._lifting.bsplines import bspline_steps
 from ._lifting.factorization import Factorization, factorize
-from ._lifting.families import bspline_steps, knots_needed
-from ._lifting.steps import run
+from ._lifting.family import family_named
+from ._lifting.level import first_entry
+from ._lifting.steps import OddEnds, apply_steps
 from ._splines.grid import coarsen, coefficient_grid, level_grid, margin
 
 __all__ = ["Factorization", "coarse_knots", "factorize", "forward", "inverse", "update"]
 
 
 def coarse_knots(knots: ArrayLike) -> Any:
-    """The knots one level down: the even ones and the last. Concrete knots give float64 NumPy."""
-    grid, last, origin = as_grid(knots, "knots", 3)
-    return poison(origin.added_to(grid)[np.minimum(2 * np.arange(coarsen(len(grid))), last)], is_increasing(grid, last))
+    """The knots one level down: the even ones and the last (the paper's section 2.1).
+
+    Args:
+        knots: The n increasing knots of the fine level, at least 3.
+
+    Returns:
+        An array of shape ``(n // 2 + 1,)``. Concrete knots give float64 NumPy.
+    """
+    grid, last, origin, _ = as_grid(knots, "knots", 3)
+    return nan_unless(
+        origin.added_to(grid)[np.minimum(2 * np.arange(coarsen(len(grid))), last)], is_increasing(grid, last)
+    )
 
 
 def forward(knots: ArrayLike, coeffs: ArrayLike, order: int = 4) -> tuple[jax.Array, jax.Array]:
-    """Split spline coefficients into those on the coarse knots and a detail for each removed knot."""
-    (grid, last, _), order = as_grid(knots, "knots", 3), check_order(order)
+    """Split spline coefficients into those on the coarse knots and a detail for each removed knot.
+
+    These are the steps of the proposition "Main result: lifting scheme for B-splines", in the paper's section 3.1.
+
+    Args:
+        knots: The n increasing knots of the fine level, at least 3.
+        coeffs: An array of shape ``(..., n + order - 2)``.
+        order: The degree of the splines plus one.
+
+    Returns:
+        ``(coarse, details)``, before the update. They have the shapes ``(..., n // 2 + order - 1)`` and
+            ``(..., (n - 1) // 2)``.
+    """
+    (grid, last, *_), order = as_grid(knots, "knots", 3), check_order(order)
     fine = as_coefficients(coeffs, "coeffs", len(grid) + order - 2)
     return _forward(*_steps(grid, last, order=order, back=False), fine, order=order)
 
 
 def inverse(knots: ArrayLike, coarse: ArrayLike, details: ArrayLike, order: int = 4) -> jax.Array:
-    """Undo `forward`, given the same fine `knots`. With zero details this is knot insertion."""
-    (grid, last, _), order = as_grid(knots, "knots", 3), check_order(order)
+    """Undo `forward`. With zero details this is knot insertion, the paper's refinement (section 2.3).
+
+    Args:
+        knots: The n increasing knots of the fine level, at least 3.
+        coarse: An array of shape ``(..., n // 2 + order - 1)``.
+        details: An array of shape ``(..., (n - 1) // 2)``.
+        order: The degree of the splines plus one.
+
+    Returns:
+        The fine coefficients, of shape ``(..., n + order - 2)``.
+    """
+    (grid, last, *_), order = as_grid(knots, "knots", 3), check_order(order)
     low, high = as_parts({"coarse": coarse, "details": details})
     low = as_coefficients(low, "coarse", coarsen(len(grid)) + order - 2)
     high = as_coefficients(high, "details", (len(grid) - 1) // 2)
@@ -58,14 +101,22 @@ def inverse(knots: ArrayLike, coarse: ArrayLike, details: ArrayLike, order: int 
 
 
 def update(coarse: ArrayLike, details: ArrayLike, columns: ArrayLike, order: int = 4) -> jax.Array:
-    """The final update ``coarse + U @ details``. Pass ``-columns`` to undo it.
+    """The final update ``coarse + U @ details``: the theorem "final update step" in the paper's section 3.4.
 
-    ``columns[k]`` holds the `bandwidth` entries of column k of U. They begin at coarse coefficient
-    ``k + (order - 1) // 2 - (bandwidth - 1) // 2``, and those beyond an end are ignored.
+    Args:
+        coarse: The first result of `forward`.
+        details: Its second result.
+        columns: An array of shape ``(details, bandwidth)``, whose row k holds the entries of column k of U. They begin
+            at coarse coefficient ``k + (order - 1) // 2 - (bandwidth - 1) // 2``, and those beyond an end are ignored.
+            Pass ``-columns`` to undo the update.
+        order: The degree of the splines plus one.
+
+    Returns:
+        The updated coarse coefficients, in the shape of `coarse`.
     """
     order = check_order(order)
     low, high = as_parts({"coarse": coarse, "details": details})
-    entries = detached(as_data(columns, "columns"))
+    entries = private_copy(as_data(columns, "columns"))
     _check_batches(low, high)
     if not high.ndim or not low.ndim or low.shape[-1] - high.shape[-1] - order not in (-1, 0):
         raise ValueError(f"Shapes {low.shape} and {high.shape} are not what forward returns at order {order}.")
@@ -84,24 +135,27 @@ def _check_batches(coarse: Array, details: Array) -> None:
 @host_or_traced("order", "back")
 def _steps(knots: Array, last: Scalar, order: int, back: bool) -> tuple[list[Band], Scalar]:
     finest, pairs = coefficient_grid(knots, last, order), coarsen(len(knots)) + order - 2
-    grid = level_grid(finest, pairs, 1, knots_needed("bspline", order))
-    return bspline_steps(grid, odd_start=False, odd_end=len(knots) % 2 == 0)[back], is_increasing(knots, last)
+    grid = level_grid(finest, pairs, 1, family_named("bspline", order).reach)
+    steps = bspline_steps(grid, OddEnds(start=False, end=len(knots) % 2 == 0))
+    return steps.inverse if back else steps.forward, is_increasing(knots, last)
 
 
 def _run_forward(steps: list[Band], valid: Scalar, coeffs: Array, order: int) -> Any:
     slots = deinterleave(window(coeffs, -margin(order), 2 * steps[0].rows))
-    coarse, details = run(cast(steps, coeffs.real.dtype), slots)
-    return poison((coarse, window(details, margin(order), (coeffs.shape[-1] - order + 1) // 2)), valid)
+    coarse, details = apply_steps(cast(steps, coeffs.real.dtype), slots)
+    return nan_unless((coarse, window(details, margin(order), (coeffs.shape[-1] - order + 1) // 2)), valid)
 
 
 def _run_back(steps: list[Band], valid: Scalar, coarse: Array, details: Array, order: int) -> Any:
     size, dtype = coarse.shape[-1] + details.shape[-1], jnp.result_type(coarse, details)
     slots = coarse.astype(dtype), window(details, -margin(order), coarse.shape[-1]).astype(dtype)
-    return poison(window(interleave(*run(cast(steps, jnp.finfo(dtype).dtype), slots)), margin(order), size), valid)
+    return nan_unless(
+        window(interleave(*apply_steps(cast(steps, jnp.finfo(dtype).dtype), slots)), margin(order), size), valid
+    )
 
 
 def _add_update(coarse: Array, details: Array, columns: Array, order: int) -> Any:
-    transposed = Band(columns.T.astype(details.real.dtype), margin(order) - (columns.shape[1] - 1) // 2)
+    transposed = Band(columns.T.astype(details.real.dtype), margin(order) + first_entry(columns.shape[1]))
     return coarse + transposed.transpose(coarse.shape[-1])(details)
 
 

@@ -1,4 +1,4 @@
-"""Plots, with matplotlib (the ``plot`` extra). Each draws on `ax`, or on a new figure, and returns the axes."""
+"""Plots, with matplotlib (the ``plot`` extra)."""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Literal
@@ -35,9 +35,17 @@ def _axes(ax: "Axes | None") -> "Axes":
 
 
 def fit(x: ArrayLike, y: ArrayLike, out: Denoised, ax: "Axes | None" = None, *, level: float | None = None) -> "Axes":
-    """The curve from ``out = denoise(x, y)`` over its data, for one series. Outliers are crossed out.
+    """Draw a denoised curve over its data, with the outliers crossed out.
 
-    A `level`, such as 0.95, shades that `Denoised.interval`.
+    Args:
+        x: The points of one series.
+        y: Its values.
+        out: The result of ``denoise(x, y)``.
+        ax: The axes to draw on, or `None` for a new figure.
+        level: A coverage, such as 0.95, to shade that `Denoised.interval`.
+
+    Returns:
+        The axes.
     """
     check_alignment(0, 1, x=x, y=y)
     values, (points, origin) = as_reals(y, "y"), as_positions(x, "x")
@@ -48,7 +56,7 @@ def fit(x: ArrayLike, y: ArrayLike, out: Denoised, ax: "Axes | None" = None, *, 
         )
     known = np.sort(points[np.isfinite(points)])
     curve = np.sort(np.concatenate([known, np.linspace(known[0], known[-1], _RESOLUTION)]))
-    shown, asked, ax = origin.restore(np.asarray(points)), origin.spelled(curve), _axes(ax)
+    shown, asked, ax = origin.restore(np.asarray(points)), origin.as_input(curve), _axes(ax)
     ax.plot(shown, values, ".", color="0.65", markersize=3, label="data")
     (line,) = ax.plot(origin.restore(curve), out(asked), linewidth=1.4, label="fit")
     if level is not None:
@@ -61,9 +69,16 @@ def fit(x: ArrayLike, y: ArrayLike, out: Denoised, ax: "Axes | None" = None, *, 
 
 
 def coefficients(coeffs: Sequence[ArrayLike], w: Wavelet, ax: "Axes | None" = None) -> "Axes":
-    """The details of one series as stems at their true positions, with one row, and one scale, for each level.
+    """Draw the details of one series as stems at their positions, with one row and one scale for each level.
 
-    Divide by the square roots of `coefficient_variances` first to compare details with the noise.
+    Args:
+        coeffs: The list of `wavedec` or `swt`. To compare details with the noise, divide by the square roots of
+            `coefficient_variances` first.
+        w: The wavelet that made it.
+        ax: The axes to draw on, or `None` for a new figure.
+
+    Returns:
+        The axes.
     """
     check_wavelet(w, "plot.coefficients", concrete=True)
     positions = [origin_of(w).restore(part) for part in coefficient_offsets(w)]
@@ -88,10 +103,17 @@ def basis(
     indices: Sequence[int] | None = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """The wavelets or the scaling functions of one level of a decimated wavelet, over that level's knots.
+    """Draw the wavelets or the scaling functions of one level, over that level's knots.
 
-    `level` counts from 1, the finest, and is the coarsest by default. `indices` picks functions; by default
-    all are drawn, or the first 64.
+    Args:
+        w: A concrete, decimated wavelet.
+        kind: ``"wavelet"`` or ``"scaling"``.
+        level: It counts from 1, the finest, and is the coarsest by default.
+        indices: The functions to draw. By default all, or the first 64.
+        ax: The axes to draw on, or `None` for a new figure.
+
+    Returns:
+        The axes.
     """
     check_wavelet(w, "plot.basis", decimated=True, concrete=True)
     choice(kind, "kind", ("wavelet", "scaling"))
@@ -121,9 +143,15 @@ def basis(
 
 
 def components(parts: Sequence[ArrayLike], w: Wavelet, ax: "Axes | None" = None) -> "Axes":
-    """The arrays of ``parts = mra(y, w)`` for one series over x, coarsest on top, each on a scale of its own.
+    """Draw the components of one series, coarsest on top, each on a scale of its own that its label gives.
 
-    The labels give each row's range. Spline coefficients are drawn as their spline.
+    Args:
+        parts: The list of `mra`. Spline coefficients are drawn as their spline.
+        w: The wavelet that made it.
+        ax: The axes to draw on, or `None` for a new figure.
+
+    Returns:
+        The axes.
     """
     check_wavelet(w, "plot.components", concrete=True)
     if [np.shape(part) for part in parts] != [(w.size,)] * len(w.transform.sizes):
@@ -150,7 +178,16 @@ def _curves(data: np.ndarray, w: Wavelet) -> tuple[np.ndarray, np.ndarray]:
 
 
 def history(result: Fit, ax: "Axes | None" = None, *, label: str | None = None) -> "Axes":
-    """The learning curve of ``result = learn(w)``, on a log scale if it spans more than a factor of ten."""
+    """Draw a learning curve, on a log scale if it spans more than a factor of ten.
+
+    Args:
+        result: The result of `learn`.
+        ax: The axes to draw on, or `None` for a new figure.
+        label: The name of the curve in a legend.
+
+    Returns:
+        The axes.
+    """
     ax = _axes(ax)
     ax.plot(result.history, label=label)
     if 0 < 10 * np.nanmin(result.history) < np.nanmax(result.history):

@@ -11,9 +11,7 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._algebra import digits
-from ._algebra.arrays import poison
-from ._algebra.backend import Array, Scalar, compiled, host_or_traced, is_traced, namespace, to_device
+from ._engine import Array, Scalar, compiled, digits, host_or_traced, is_traced, namespace, nan_unless, to_device
 from ._inputs.numbers import as_coefficients
 from ._inputs.options import check_order, integer
 from ._inputs.periods import as_circle, folded_into, is_within, within_few_periods
@@ -26,10 +24,18 @@ __all__ = ["evaluate", "knot_vector", "moments", "power_coefficients"]
 
 
 def knot_vector(knots: ArrayLike, order: int = 4) -> Any:
-    """SciPy's ``t``: the knots, with each end standing `order` times. Concrete knots give float64 NumPy."""
+    """SciPy's ``t``: the knots, with each end standing `order` times.
+
+    Args:
+        knots: The n increasing knots.
+        order: The degree of the splines plus one.
+
+    Returns:
+        An array of shape ``(n + 2 * order - 2,)``. Concrete knots give float64 NumPy.
+    """
     order = check_order(order)
-    grid, last, origin = as_grid(knots, "knots", 2)
-    return poison(
+    grid, last, origin, _ = as_grid(knots, "knots", 2)
+    return nan_unless(
         origin.added_to(grid)[np.clip(np.arange(1 - order, len(grid) + order - 1), 0, last)], is_increasing(grid, last)
     )
 
@@ -37,14 +43,22 @@ def knot_vector(knots: ArrayLike, order: int = 4) -> Any:
 def evaluate(
     knots: ArrayLike, coeffs: ArrayLike, x: ArrayLike, order: int = 4, *, derivative: int = 0, period: Any = None
 ) -> jax.Array:
-    """The spline, or a derivative of it, at `x`: shape ``coeffs.shape[:-1] + x.shape``.
+    """The value of a spline, or of a derivative of it, by the recursion of the paper's section 2.2.
 
-    Beyond the knots the end polynomials go on, as in SciPy. Rows of an identity matrix as `coeffs` give the
-    B-splines themselves. The knots may decrease, as those of a wavelet on descending points do, and the coefficients
-    then follow them.
+    Beyond the knots the end polynomials go on, as in SciPy.
 
-    With a `period`, the knots go once round the circle and have as many coefficients. Coefficient i then belongs to
-    the B-spline that begins at knot ``i - order // 2``.
+    Args:
+        knots: The n knots. They may decrease, as those of a wavelet on descending points do.
+        coeffs: An array of shape ``(..., n + order - 2)``, or ``(..., n)`` with a period, in the order of the knots.
+            Rows of an identity matrix give the B-splines themselves.
+        x: Positions of any shape.
+        order: The degree of the splines plus one.
+        derivative: Its order, or 0 for the spline itself.
+        period: The length after which the spline repeats. The knots then go once round the circle, and coefficient i
+            belongs to the B-spline that begins at knot ``i - order // 2``.
+
+    Returns:
+        An array of shape ``coeffs.shape[:-1] + x.shape``.
 
     Examples:
         >>> knots = np.array([0.0, 1.0, 2.5, 4.0])
@@ -55,11 +69,11 @@ def evaluate(
     order, derivative = check_order(order), integer(derivative, "derivative", 0)
     options = {"order": order, "derivative": derivative}
     if period is None:
-        grid, _, origin = as_grid(knots, "knots", 2, either_way=True, centre=True)
+        grid, _, origin, _ = as_grid(knots, "knots", 2, either_way=True, centre=True)
         coeffs, points = as_coefficients(coeffs, "coeffs", len(grid) + order - 2), origin.locate(x, lenient=True)
         values, columns = _values(grid, points.ravel(), **options)
     else:
-        grid, period, origin = as_circle(knots, "knots", 2, period, either_way=True, centre=True)
+        grid, _, origin, period = as_circle(knots, "knots", 2, period, either_way=True, centre=True)
         coeffs = as_coefficients(coeffs, "coeffs", len(grid))
         points = within_few_periods(origin.read(x, lenient=True), origin, digits.split(period))
         values, columns = _periodic_values(grid, period, points.ravel(), **options)
@@ -73,7 +87,7 @@ def _values(knots: Array, x: Array, order: int, derivative: int) -> tuple[Array,
     knots, x = sign * knots, sign * x
     interval = xp.clip(xp.searchsorted(knots, x, side="right") - 1, 0, last - 1)
     values = sign**derivative * basis_values(knots, last, interval, x, order, derivative)
-    return poison(values + 0 * x, is_increasing(knots, last)), interval + np.arange(order)[:, None]
+    return nan_unless(values + 0 * x, is_increasing(knots, last)), interval + np.arange(order)[:, None]
 
 
 @host_or_traced("order", "derivative")
@@ -84,7 +98,7 @@ def _periodic_values(knots: Array, period: Array, x: Array, order: int, derivati
     interval = xp.maximum(xp.searchsorted(knots, x, side="right") - 1, 0)
     values = sign**derivative * basis_values(unrolled, len(unrolled) - 1, interval + order, x, order, derivative)
     valid = is_increasing(knots, len(knots) - 1) & is_within(knots, period)
-    return poison(values + 0 * x, valid), (interval - margin(order) + np.arange(order)[:, None]) % len(knots)
+    return nan_unless(values + 0 * x, valid), (interval - margin(order) + np.arange(order)[:, None]) % len(knots)
 
 
 @compiled
@@ -94,33 +108,50 @@ def _combine(coeffs: Array, values: Array, columns: Array) -> Any:
 
 
 def moments(knots: ArrayLike, order: int = 4, *, count: int = 1, center: Any = 0.0) -> jax.Array:
-    """The integral of ``(x - center) ** q`` times each B-spline, in row q, for q below `count`.
+    """The integral of ``(x - center) ** q`` times each B-spline: the moments M of the paper's section 3.4.
 
-    `center` is one number, or one for each B-spline. Keep it near the knots that matter: powers about a far
-    point lose their digits.
+    Args:
+        knots: The n knots, which increase or decrease.
+        order: The degree of the splines plus one.
+        count: The number of powers q, which begin at 0.
+        center: One number, or one for each B-spline. Keep it near the knots that matter: powers about a far point lose
+            their digits.
+
+    Returns:
+        An array of shape ``(count, n + order - 2)``.
     """
     order, count = check_order(order), integer(count, "count", 1)
-    grid, last, origin = as_grid(knots, "knots", 2, either_way=True)
+    grid, last, origin, _ = as_grid(knots, "knots", 2, either_way=True)
     return to_device(_moments(grid, last, _as_center(center, origin, len(grid) + order - 2), order=order, count=count))
 
 
 @host_or_traced("order", "count")
 def _moments(knots: Array, last: Scalar, center: Scalar, order: int, count: int) -> Any:
     values = direction(knots) * local_moments(coefficient_grid(knots, last, order), count, center, 1)
-    return poison(values, is_increasing(direction(knots) * knots, last))
+    return nan_unless(values, is_increasing(direction(knots) * knots, last))
 
 
 def power_coefficients(knots: ArrayLike, order: int = 4, *, center: Any = 0.0) -> jax.Array:
-    """The spline coefficients of ``(x - center) ** q``, in row q, for q below `order`."""
+    """The spline coefficients of ``(x - center) ** q``: the theorem "power coefficients" in the paper's section 2.2.
+
+    Args:
+        knots: The n knots, which increase or decrease.
+        order: The degree of the splines plus one.
+        center: One number, or one for each B-spline. Keep it near the knots that matter: powers about a far point lose
+            their digits.
+
+    Returns:
+        An array of shape ``(order, n + order - 2)``, with the power q in row q.
+    """
     order = check_order(order)
-    grid, last, origin = as_grid(knots, "knots", 2, either_way=True)
+    grid, last, origin, _ = as_grid(knots, "knots", 2, either_way=True)
     return to_device(_powers(grid, last, _as_center(center, origin, len(grid) + order - 2), order=order))
 
 
 @host_or_traced("order")
 def _powers(knots: Array, last: Scalar, center: Scalar, order: int) -> Any:
     values = local_powers(coefficient_grid(knots, last, order), center, 1)
-    return poison(values, is_increasing(direction(knots) * knots, last))
+    return nan_unless(values, is_increasing(direction(knots) * knots, last))
 
 
 def _as_center(center: Any, origin: Origin, size: int) -> Scalar:

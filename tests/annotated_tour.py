@@ -20,7 +20,7 @@ def checker(function):
 
 with install_import_hook("jaxbsw", "__main__.checker"):
     import jaxbsw
-    from jaxbsw._algebra.arrays import interleave
+    from jaxbsw._engine.backend.arrays import interleave
 
 
 def tour(x, y):

@@ -55,7 +55,9 @@ def test_fourier_formula_equals_the_exact_projection(run):
 
 
 def test_learning_curves(run):
-    assert all(final <= first * (1 + 1e-6) for _, _, _, first, final, *_ in run("learning_curves"))
+    rows = run("learning_curves")
+    for start, _, constraint, first, final, *_ in rows:
+        assert final < first * (0.5 if start == "least norm" else 0.999 if constraint == "projected" else 1 + 1e-6)
 
 
 def test_gallery(run):
@@ -63,7 +65,8 @@ def test_gallery(run):
 
 
 def test_trained_update(run):
-    assert all(0 < before < 0.1 and 0 < after < 0.1 for _, _, before, after, *_ in run("trained_update"))
+    (*_, before, after, _, margin), _ = run("trained_update")
+    assert 0 < after < (1 - margin) * before < 0.1
 
 
 def test_a_trained_layer_beats_the_fixed_one_on_spectra_that_it_has_not_seen(run):

@@ -14,8 +14,9 @@ import jaxbsw
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-LAYERS = ["_native", "_algebra", "_plans", "_inputs", "_splines", "_lifting", "_wavelet", "_transforms", "_variance"]
-LAYERS += ["_design", "_learning", "_noise", "_pilot", "_smoothing", "_denoising", "_files"]
+LAYERS = ["_engine.native", "_engine.backend", "_engine.banded", "_engine.plans", "_engine", "_inputs", "_splines"]
+LAYERS += ["_lifting", "_wavelet", "_transforms", "_variance", "_design", "_learning"]
+LAYERS += ["_denoising.noise", "_denoising.pilot", "_denoising.smoothing", "_denoising", "_files"]
 PUBLIC = {name: getattr(jaxbsw, name) for name in jaxbsw.__all__} | {
     f"{module}.{name}": getattr(getattr(jaxbsw, module), name)
     for module in ("kernel", "lifting", "plot", "splines")
@@ -26,11 +27,48 @@ PUBLIC |= {f"Denoised.{name}": getattr(jaxbsw.Denoised, name) for name in ("inte
 pytestmark = pytest.mark.usefixtures("quick_compiles")
 
 
-def test_imports_run_one_way():
-    for path in (ROOT / "jaxbsw").glob("_*/*.py"):
+def layer_of(module):
+    return next(layer for layer in LAYERS if f"{module}.".startswith(f"{layer}."))
+
+
+def imports():
+    """Each private module, with each module of the package that it imports from."""
+    for path in (ROOT / "jaxbsw").rglob("*.py"):
+        parts = path.relative_to(ROOT / "jaxbsw").with_suffix("").parts
         for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.ImportFrom) and node.level == 2:
-                assert LAYERS.index(node.module.split(".")[0]) < LAYERS.index(path.parent.name), path
+            if isinstance(node, ast.ImportFrom) and node.level:
+                yield ".".join(parts), ".".join([*parts[: -node.level], *filter(None, [node.module])])
+
+
+def test_imports_run_one_way():
+    for module, imported in imports():
+        if "." in module:
+            assert LAYERS.index(layer_of(imported)) <= LAYERS.index(layer_of(module)), (module, imported)
+
+
+def test_the_engine_has_one_door():
+    outside = [pair for pair in imports() if not pair[0].startswith("_engine.")]
+    assert [pair for pair in outside if pair[1].startswith("_engine.")] == []
+
+
+def test_only_the_record_of_a_family_compares_its_name():
+    for path in (ROOT / "jaxbsw").rglob("*.py"):
+        assert not re.search(r'(==|!=|in) \(?"(bspline|interpolating|custom)"', path.read_text()), path
+
+
+def test_public_functions_describe_their_arguments_and_results():
+    for name, item in PUBLIC.items():
+        if inspect.isfunction(item) and name != "kernel.disabled":
+            text, signature = inspect.getdoc(item), inspect.signature(item)
+            arguments = [argument for argument in signature.parameters if argument != "self"]
+            described = re.findall(r"^    (\w+):", text, re.MULTILINE)
+            assert set(arguments[:1] if "other options are those of" in text else arguments) <= set(described), name
+            assert ("Returns:" in text) == (signature.return_annotation is not None), name
+
+
+def test_the_map_of_the_code_names_files_that_exist():
+    named = re.findall(r"`(_\w+/[\w/]*(?:\.py)?)`", (ROOT / "docs" / "contributing.md").read_text())
+    assert len(named) > 20 and [name for name in named if not (ROOT / "jaxbsw" / name).exists()] == []
 
 
 def test_no_module_reads_underscore_names_of_another():

@@ -1,1 +1,1 @@
-"""The front end of `denoise`: read the input, run the pilot and the spline on each grid, and wrap the result."""
+"""`denoise`: estimate the `noise`, shrink wavelets for a `pilot`, and let that guide a `smoothing` spline."""

@@ -8,13 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from .._algebra import progress
-from .._algebra.arrays import window
-from .._algebra.backend import Array, cast, compiled, to_host
-from .._algebra.platforms import by_platform
-from .._algebra.shards import shard_by_shard
-from .._pilot.basis import level_count
-from .._pilot.method import Method
+from .._engine import Array, by_platform, cast, compiled, progress, shard_by_shard, to_host, window
+from .pilot.basis import level_count
+from .pilot.method import Method
 from .pipeline import PER_SERIES, Pipeline, Smoothed
 
 Rows = Float[Array, "#series points"]
@@ -124,8 +120,8 @@ def _map_over_grids(points: Array, weights: Array, values: Array, levels: Any, p
 
         return by_platform(*series, cpu=in_turn, accelerator=together)
 
-    spread = (part + jnp.zeros_like(values, part.dtype) for part in (points, weights))
-    return _over_series(rows, period, (*spread, values, levels), values.ndim - 1)
+    broadcast = (part + jnp.zeros_like(values, part.dtype) for part in (points, weights))
+    return _over_series(rows, period, (*broadcast, values, levels), values.ndim - 1)
 
 
 def _apply(pipeline: Pipeline, values: Array, levels: Any) -> Smoothed:

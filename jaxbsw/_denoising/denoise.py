@@ -8,17 +8,16 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from .._algebra.backend import Array, cast, default_float, is_traced, pytree, to_device, to_host, with_original
-from .._algebra.progress import shown
+from .._engine import Array, cast, default_float, is_traced, pytree, shown, to_device, to_host, with_original
 from .._inputs.labels import check_alignment
 from .._inputs.numbers import holds_tracers
 from .._inputs.periods import period_digits
 from .._inputs.units import convert
-from .._pilot.method import Method
 from .._transforms.thresholding import Mode
 from . import batches
 from .denoised import Denoised, result
 from .options import check_method
+from .pilot.method import Method
 from .pipeline import PER_SERIES, Pipeline, Smoothed
 from .reader import Frame, for_device, for_each_point, read_points, read_values, usable_series
 
@@ -71,6 +70,9 @@ def denoise(
         period: Fit one cycle of a curve that repeats after this length, which is a duration if `x` holds times.
         balance: For the lasso, use balanced details as in `design`. From order 3 on that lowers its error.
         progress: Whether to show a progress bar. By default only on a terminal, after two seconds.
+
+    Returns:
+        A `Denoised`, which has the fitted `values` in the shape of `y`, and can be called at new points.
 
     Examples:
         >>> rng = np.random.default_rng(0)
@@ -134,7 +136,15 @@ class Denoiser:
     def __call__(
         self, y: ArrayLike, axis: int | str = -1, *, sigma: ArrayLike | None = None, progress: bool | None = None
     ) -> Denoised:
-        """Denoise one series or a batch, also under `jit`, `vmap` and `grad`. Only points of weight 0 may be NaN."""
+        """Denoise one series or a batch, also under `jit`, `vmap` and `grad`. Only points of weight 0 may be NaN.
+
+        Args:
+            y: The values, with one for each point of the design along `axis`.
+            axis: The axis of the series. This and the other options are those of `denoise`.
+
+        Returns:
+            A `Denoised`.
+        """
         method, traced = self._pipeline.method, is_traced(self, sigma) or holds_tracers(y)
         own = self if traced or method.rule == "lasso" else to_host(self)
         pipeline, values = own._pipeline, read_values(y, axis, sigma, own._offsets, own._frame)
@@ -172,7 +182,14 @@ def design_denoiser(
     balance: bool = False,
     progress: bool | None = None,
 ) -> Denoiser:
-    """Do the work of `denoise` that depends on the points alone. The arguments are those of `denoise`.
+    """Do the work of `denoise` that depends on the points alone, so that many series can share it.
+
+    Args:
+        x: Numbers, dates or durations of shape ``(n,)``, in any order.
+        weights: Inverse noise variances of shape ``(n,)``. This and the other options are those of `denoise`.
+
+    Returns:
+        A `Denoiser`, to be called on values at these points.
 
     Examples:
         >>> denoiser = jaxbsw.design_denoiser(np.arange(40.0) ** 1.5, order=2)

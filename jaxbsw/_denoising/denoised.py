@@ -7,16 +7,26 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from numpy.typing import ArrayLike
 
-from .._algebra import digits
-from .._algebra.backend import Array, cast, compiled, default_float, is_traced, namespace, pytree, static, to_host
-from .._algebra.shards import shard_by_shard
+from .._engine import (
+    Array,
+    cast,
+    compiled,
+    default_float,
+    digits,
+    is_traced,
+    namespace,
+    pytree,
+    shard_by_shard,
+    static,
+    to_host,
+)
 from .._inputs.labels import relabel
 from .._inputs.options import integer
 from .._inputs.periods import folded_into, within_few_periods
 from .._inputs.positions import Origin
-from .._smoothing.cubics import deviation, evaluate, locate
 from .pipeline import Smoothed
 from .reader import Batch, Values
+from .smoothing.cubics import deviation, evaluate, locate
 
 
 @pytree
@@ -53,19 +63,33 @@ class Denoised:
     _unit: Any = static()
 
     def __call__(self, x: ArrayLike, derivative: int = 0) -> Any:
-        """The curve, or a derivative of it, at new points. Their shape replaces the axis of the series.
+        """The curve, or a derivative of it, at new points.
 
         The curve is a cubic spline. It crosses a jump in a straight line between the two points beside it. Outside
         the data it keeps its end values. On dates, derivatives are per second, and else per unit of the x that was
         denoised.
+
+        Args:
+            x: Positions of any shape, of the kind that was denoised.
+            derivative: Its order, or 0 for the curve itself.
+
+        Returns:
+            An array in which the shape of `x` replaces the axis of the series.
         """
         return self._at(x, integer(derivative, "derivative", 0))
 
     def interval(self, x: ArrayLike, level: float = 0.95) -> tuple[Any, Any]:
-        """``(low, high)``: a band around the curve at new points, which is wider in gaps and beyond the ends.
+        """A band around the curve at new points, which is wider in gaps and beyond the ends.
 
         It is for the curve, not for new noisy values. It holds the true curve at about the fraction `level` of
         the points, on average along the series.
+
+        Args:
+            x: Positions of any shape, of the kind that was denoised.
+            level: The coverage, between 0 and 1.
+
+        Returns:
+            ``(low, high)``, each of the shape that a call at `x` gives.
         """
         if is_traced(level) or np.ndim(level) or not 0 < level < 1:
             raise ValueError(f"level must be one concrete number between 0 and 1, such as 0.95, not {level!r}.")
@@ -74,6 +98,12 @@ class Denoised:
 
     def like(self, y: Any) -> Any:
         """`values` as the kind of object that `y` is, with its index, coordinates, name or unit.
+
+        Args:
+            y: The container that was denoised, or one with its shape and labels.
+
+        Returns:
+            A new container of that kind.
 
         Examples:
             >>> import pandas as pd
@@ -93,6 +123,9 @@ class Denoised:
 
         Dates become POSIX seconds, and the spline takes either. If the series have different points, take one at a
         time.
+
+        Returns:
+            A `scipy.interpolate.PPoly`, whose axis is that of the series.
         """
         from . import scipy_spline
 
@@ -139,11 +172,23 @@ def result(found: Smoothed, given: Values, orders: tuple[int, ...], period: Any,
     def shaped(part: Array, own: int) -> Array:
         return part.reshape(batch.series + part.shape[part.ndim - own :])
 
-    values, outliers = (batch.restore(part, part.shape[-1:]) for part in (found.values, found.outliers))
-    numbers = shaped(found.sigma, 0)[()], outliers, shaped(found.correlation, 0)[()]
-    grid = (found.sites, found.last) if found.sites.ndim == 1 else (shaped(found.sites, 1), shaped(found.last, 0))
-    summaries = shaped(found.blend, 1), shaped(found.thresholds, 2), shaped(found.pieces, 2)
-    out = Denoised(values, *numbers, *summaries, *grid, period, origin, orders, batch, given.unit)
+    shared = found.sites.ndim == 1
+    out = Denoised(
+        values=batch.restore(found.values, found.values.shape[-1:]),
+        sigma=shaped(found.sigma, 0)[()],
+        outliers=batch.restore(found.outliers, found.outliers.shape[-1:]),
+        correlation=shaped(found.correlation, 0)[()],
+        blend=shaped(found.blend, 1),
+        thresholds=shaped(found.thresholds, 2),
+        _pieces=shaped(found.pieces, 2),
+        _sites=found.sites if shared else shaped(found.sites, 1),
+        _last=found.last if shared else shaped(found.last, 0),
+        _period_digits=period,
+        _origin=origin,
+        orders=orders,
+        _batch=batch,
+        _unit=given.unit,
+    )
     vars(out)["labelled"] = given.labelled  # for the check in `like`, and no part of the pytree
     return out
 
@@ -152,7 +197,7 @@ def _evaluate(sites: Array, last: Array, period: Any, x: Array, pieces: Array, d
     """The arrays have the leading axes of `pieces`, or only the first few of them, or none."""
     xp, series = namespace(sites, x, pieces), pieces.shape[:-2]
 
-    def spread(part: Array, own: int) -> Array:
+    def broadcast(part: Array, own: int) -> Array:
         tail = part.shape[part.ndim - own :]
         lead = part.shape[: part.ndim - own] + (1,) * (len(series) + own - part.ndim)
         return xp.broadcast_to(part.reshape(lead + tail), series + tail)
@@ -161,7 +206,7 @@ def _evaluate(sites: Array, last: Array, period: Any, x: Array, pieces: Array, d
         {} if period is None else {"period": period[..., None]}
     )
     shared = {name: part[None] for name, part in given.items() if part.ndim == 1}
-    batched = {name: spread(part, 1) for name, part in given.items() if part.ndim > 1}
+    batched = {name: broadcast(part, 1) for name, part in given.items() if part.ndim > 1}
 
     def rows(shared: dict[str, Array], batched: tuple[dict[str, Array], Array]) -> Array:
         own, pieces = batched

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from .._algebra.backend import is_traced
+from .._engine import is_traced
 from .._inputs.options import check_order, choice, integer
-from .._pilot.method import Method
 from .._transforms.thresholding import MODES
+from .pilot.method import Method
 
 
 def check_method(
@@ -41,11 +41,11 @@ def check_method(
     elif not orders or not set(orders) <= {1, 2, 4}:
         raise ValueError(f"order must be 1, 2, 4 or several of them, not {order!r}. rule='lasso' takes any.")
     return Method(
-        orders,
-        rule,
-        shrink or ("garrote" if rule == "sure" else "hard"),
-        None if threshold is None else float(threshold),
-        bool(robust),
-        bool(correlated),
-        bool(balance),
+        orders=orders,
+        rule=rule,
+        shrink=shrink or ("garrote" if rule == "sure" else "hard"),
+        threshold=None if threshold is None else float(threshold),
+        robust=bool(robust),
+        correlated=bool(correlated),
+        balance=bool(balance),
     )

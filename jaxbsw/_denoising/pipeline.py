@@ -7,22 +7,19 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from .._algebra import progress
-from .._algebra.arrays import constant, poison
-from .._algebra.backend import Array, namespace, pytree, static
-from .._algebra.band import Band
+from .._engine import Array, Band, namespace, nan_unless, progress, pytree, static, stop_gradient
 from .._inputs.weights import zeroed
-from .._noise.level import Noise, differences, estimate_noise
-from .._noise.outliers import OUTLIER_TRUST, first_trust, peaks, running_median
-from .._noise.sites import Sites, phases
-from .._pilot.lasso import Lasso
-from .._pilot.method import Estimate, Method
-from .._pilot.shrinker import Shrinker
-from .._smoothing.averaging import averaged, closed, one_period
-from .._smoothing.cubics import Pieces, evaluate, locate, shape_preserving
-from .._smoothing.features import with_features
-from .._smoothing.model import Series
-from .._smoothing.rounds import Fitted, fit
+from .noise.level import Noise, differences, estimate_noise
+from .noise.outliers import OUTLIER_WEIGHT, initial_robustness, peaks, running_median
+from .noise.sites import Sites, phases
+from .pilot.lasso import Lasso
+from .pilot.method import Estimate, Method
+from .pilot.shrinker import Shrinker
+from .smoothing.averaging import averaged, closed, one_period
+from .smoothing.cubics import Pieces, evaluate, locate, shape_preserving
+from .smoothing.features import with_features
+from .smoothing.model import Series
+from .smoothing.rounds import Fitted, fit
 
 # An estimated noise variance may turn out this many times smaller or larger, once the curve is known.
 _RESCALING = 100.0
@@ -51,6 +48,22 @@ class Smoothed(NamedTuple):
 PER_SERIES = Smoothed._fields[:-2]
 
 
+class _Standardised(NamedTuple):
+    y: Float[Array, "series points"]
+    offset: Float[Array, "series 1"]
+    unit: Float[Array, "series 1"]
+
+
+class _Curve(NamedTuple):
+    """A fit in the units of the standardised y. `rescaling` is the factor that it has found for the noise level."""
+
+    pieces: Pieces
+    pilot: Estimate
+    robustness: Float[Array, "series points"]
+    rescaling: Float[Array, "series 1"]
+    correlation: Float[Array, " series"]
+
+
 @pytree
 class Pipeline:
     """All that does not depend on y. The weights of `sites` have been divided by the square of `weight_scale`.
@@ -77,17 +90,27 @@ class Pipeline:
         valid = xp.all((weights == 0) | ((weights > 0) & xp.isfinite(x) & xp.isfinite(weights)))
         valid = valid if period is None else valid & (period > 0)
         x, slack = phases(x, weights > 0, period)
-        scale = constant(weights.max())
+        scale = stop_gradient(weights.max())
         sites = Sites.of(x, weights / scale, slack)
-        heaviest = constant(sites.weights.max())
+        heaviest = stop_gradient(sites.weights.max())
         sites, scale = dataclasses.replace(sites, weights=sites.weights / heaviest), scale * heaviest
         valid, sites = valid & (sites.last >= 2), sites if period is None else sites.wrapped(period)
         gaps = xp.diff(sites.positions, append=sites.positions[-1:])
         spacing = xp.asarray(gaps.sum() / sites.last.astype(gaps.dtype))
         stencils = differences(sites, 2), differences(sites, 4)
         estimator = Lasso(sites, method) if method.rule == "lasso" else Shrinker.of(sites, method)
-        numbers = spacing, xp.asarray(xp.sqrt(scale))
-        return Pipeline(x, period, sites, gaps / spacing, *numbers, stencils, estimator, xp.asarray(valid), method)
+        return Pipeline(
+            x=x,
+            period=period,
+            sites=sites,
+            gaps=gaps / spacing,
+            spacing=spacing,
+            weight_scale=xp.asarray(xp.sqrt(scale)),
+            stencils=stencils,
+            estimator=estimator,
+            valid=xp.asarray(valid),
+            method=method,
+        )
 
     @property
     def curve_sites(self) -> tuple[Float[Array, " sites"], Int[Array, ""]]:
@@ -105,9 +128,11 @@ class Pipeline:
             known = sigma[:, None] / (unit * self.weight_scale)
             noise = Noise(known, xp.ones_like(sites.merge(y)), known, 0 * known)
 
-        pieces, estimate, trust, rescaling, correlation = self._fit(y, noise, sigma is None)
+        pieces, estimate, robustness, rescaling, correlation = self._fit(y, noise, sigma is None)
         sizes = Pieces(*[unit] * len(pieces))._replace(reach=1, drift=unit / self.spacing)
-        pieces = Pieces(*(part * size for part, size in zip(pieces.tamed(sites.live), sizes, strict=True)))
+        pieces = Pieces(
+            *(part * size for part, size in zip(pieces.with_bounded_overshoot(sites.live), sizes, strict=True))
+        )
         stacked = xp.stack(pieces._replace(value=pieces.value + offset), axis=1)
         at = locate(
             sites.positions[None], stacked, sites.last.reshape(1, 1), xp.where(xp.isnan(self.x), 0, self.x)[None]
@@ -116,36 +141,38 @@ class Pipeline:
         values = xp.where(sites.share > 0, pieces.value[:, sites.group] + offset, evaluate(at))
         found = (noise.level * rescaling * unit * self.weight_scale)[:, 0] if sigma is None else sigma
         stacked = stacked if self.period is None else one_period(stacked, sites)
-        outliers = (trust < OUTLIER_TRUST) & (sites.share > 0)
+        outliers = (robustness < OUTLIER_WEIGHT) & (sites.share > 0)
         results = xp.where(xp.isnan(self.x), np.nan, values), outliers, found, correlation, *estimate[1:], stacked
-        return Smoothed(*poison(results, self.valid), *self.curve_sites)
+        return Smoothed(*nan_unless(results, self.valid), *self.curve_sites)
 
-    def _standardised(self, y: Array) -> tuple[Array, Array, Array]:
+    def _standardised(self, y: Array) -> _Standardised:
         """Without its offset and its unit, y neither loses digits nor overflows when it is squared.
 
         Outliers must not set the two. They are pulled in, to where they are outliers still.
         """
         xp, sites = namespace(self, y), self.sites
-        counts, ordered = sites.share > 0, xp.sort(xp.where(sites.live > 0, sites.merge(constant(y)), np.inf), axis=-1)
+        counts, ordered = (
+            sites.share > 0,
+            xp.sort(xp.where(sites.live > 0, sites.merge(stop_gradient(y)), np.inf), axis=-1),
+        )
         offset = (ordered[:, sites.last // 2] / 2 + ordered[:, (sites.last + 1) // 2] / 2)[:, None]
         halves = xp.where(counts, y, offset) / 2 - offset / 2  # which cannot overflow
-        unit = xp.abs(constant(halves)).max(-1, keepdims=True)
+        unit = xp.abs(stop_gradient(halves)).max(-1, keepdims=True)
         if self.method.robust:
-            usual = xp.abs(running_median(constant(halves), sites) * counts).max(-1, keepdims=True)
+            usual = xp.abs(running_median(stop_gradient(halves), sites) * counts).max(-1, keepdims=True)
             unit = xp.where(usual > 0, usual, unit)
         unit = xp.where(unit > 0, unit, 0.5)
-        return xp.clip(halves, -_FARTHEST * unit, _FARTHEST * unit) / unit, offset, 2 * unit
+        return _Standardised(xp.clip(halves, -_FARTHEST * unit, _FARTHEST * unit) / unit, offset, 2 * unit)
 
-    def _fit(self, y: Array, noise: Noise, estimated: bool) -> tuple[Pieces, Estimate, Array, Array, Array]:
-        """The pieces, the pilot, each point's trust, a factor on the noise level, and the noise's correlation."""
+    def _fit(self, y: Array, noise: Noise, estimated: bool) -> _Curve:
         xp, sites, method, eps = namespace(self, y), self.sites, self.method, float(np.finfo(y.dtype).eps)
         level, profile = xp.maximum(noise.level, eps**_AUDIBLE), noise.profile if estimated else None
         site_weights = sites.weights / noise.profile**2
         weights = site_weights[:, sites.group] * sites.share
-        trust, cleaned = None, y
+        robustness, cleaned = None, y
         if method.robust:
-            trust, median = first_trust(y / level, weights, sites)
-            cleaned = median * level + xp.minimum(2 * trust, 1) * (y - median * level)
+            robustness, median = initial_robustness(y / level, weights, sites)
+            cleaned = median * level + xp.minimum(2 * robustness, 1) * (y - median * level)
         merged, finest = sites.merge(cleaned), xp.maximum(noise.level, eps)
         with progress.part(0.25):
             estimate = self.estimator(merged / finest, profile)
@@ -157,7 +184,7 @@ class Pipeline:
         series = Series(
             y=(y / level - heights[:, sites.group])[:, None],
             weights=weights[:, None],
-            trust=None if trust is None else trust[:, None],
+            robustness=None if robustness is None else robustness[:, None],
             pilot=(pilot - heights)[:, None] * sites.live,
             gaps=self.gaps,
             scales=(lowest, _RESCALING if method.correlated else _RAISING) if estimated else (1.0, 1.0),
@@ -181,12 +208,12 @@ class Pipeline:
         else:
             pieces = shape_preserving(pieces, sites.repeated(pilot), self.gaps)
         pieces = Pieces(*(part * level for part in pieces))._replace(reach=pieces.reach)
-        return pieces, estimate, fitted.state.trust[:, 0], rescaling, correlation[:, 0]
+        return _Curve(pieces, estimate, fitted.state.robustness[:, 0], rescaling, correlation[:, 0])
 
     def _with_features(self, pieces: Pieces, fitted: Fitted, profile: Array | None, rescaling: Array) -> Pieces:
         assert isinstance(self.estimator, Shrinker)
         sites, state = self.sites, fitted.state
-        trusted = namespace(pieces).minimum(2 * sites.merge(state.trust[:, 0]), 1) * sites.live
-        residual = (state.values[:, 0] - pieces.value) * trusted
+        counted = namespace(pieces).minimum(2 * sites.merge(state.robustness[:, 0]), 1) * sites.live
+        residual = (state.values[:, 0] - pieces.value) * counted
         weights = sites.weights / (rescaling if profile is None else rescaling * profile) ** 2
         return with_features(pieces, self.estimator.features(residual, profile), residual, weights, self.gaps, sites)

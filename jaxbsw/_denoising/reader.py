@@ -10,16 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
-from .._algebra import digits
-from .._algebra.arrays import constant
-from .._algebra.backend import Array, is_traced, namespace, pytree, static
+from .._engine import Array, digits, is_traced, namespace, pytree, static, stop_gradient
 from .._inputs.labels import Labelled, axis_of, check_against, labels_of, remember_labels
 from .._inputs.numbers import as_reals, holds_tracers, in_unit, unit_of
 from .._inputs.periods import folded_into, read_period, within_few_periods
 from .._inputs.positions import Origin, as_positions
 from .._inputs.units import convert
 from .._inputs.weights import zeroed
-from .._noise.sites import phases
+from .noise.sites import phases
 
 
 @dataclasses.dataclass(frozen=True)
@@ -95,7 +93,7 @@ class Frame:
     has_errors: bool = static()
 
 
-class Points(NamedTuple):
+class WeightedPoints(NamedTuple):
     """`weights` are at most 1, and `name` is the argument that they came from."""
 
     offsets: Float[Array, "..."]
@@ -117,7 +115,7 @@ class Values(NamedTuple):
     labelled: Labelled
 
 
-def read_points(x: Any, weights: Any, errors: Any, period: Any) -> Points:
+def read_points(x: Any, weights: Any, errors: Any, period: Any) -> WeightedPoints:
     """Without weights, or with one error bar for all, the weights have no axis."""
     offsets, origin = as_positions(x, "x", centre=True, folded=period is not None)
     if weights is not None and errors is not None:
@@ -127,10 +125,10 @@ def read_points(x: Any, weights: Any, errors: Any, period: Any) -> Points:
     name, given = ("weights", weights) if errors is None else ("errors", errors)
     if isinstance(offsets, np.ndarray) and offsets.ndim == scaled.ndim == 1:
         check_against(given, name, 0, offsets, origin)
-    return Points(offsets, scaled, read_period(period, origin), frame, name)
+    return WeightedPoints(offsets, scaled, read_period(period, origin), frame, name)
 
 
-def for_device(x: Any, points: Points, along_last: Callable[[Array], Array]) -> Float[Array, "... points"]:
+def for_device(x: Any, points: WeightedPoints, along_last: Callable[[Array], Array]) -> Float[Array, "... points"]:
     """The offsets for a traced run, with the series `along_last`.
 
     With a period they are folded here, since float32 would blur the phases of timestamps. Each series keeps its
@@ -143,7 +141,7 @@ def for_device(x: Any, points: Points, along_last: Callable[[Array], Array]) -> 
     phases = along_last(within_few_periods(origin.read(x), origin, digits.split(points.period)))
     xp = namespace(phases)
     earliest = xp.argmin(xp.where(xp.isfinite(offsets), offsets, np.inf), axis=-1, keepdims=True)
-    return folded_into(phases, constant(xp.take_along_axis(phases, earliest, -1)), points.period)
+    return folded_into(phases, stop_gradient(xp.take_along_axis(phases, earliest, -1)), points.period)
 
 
 def read_values(y: Any, axis: Any, sigma: Any, offsets: Float[Array, "..."], frame: Frame) -> Values:

@@ -9,7 +9,7 @@ from jaxtyping import Float
 from scipy.interpolate import PPoly
 
 from .._inputs.positions import Origin
-from .._smoothing.cubics import Pieces, evaluate, locate
+from .smoothing.cubics import Pieces, evaluate, locate
 
 
 class Spline(PPoly):

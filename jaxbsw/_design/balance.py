@@ -1,25 +1,48 @@
-"""A last step on each level's details that makes their wavelets nearly orthogonal. docs/method.md derives it."""
+"""A last step d <- M d on each level's details, which makes their wavelets nearly orthogonal. It is not in the paper.
+
+Within a block of details with covariance C, whose wavelets have the Gram matrix A, M is the symmetric solution of
+M C M = M^-1 A M^-1. Two sweeps of such blocks overlap by half. docs/method.md derives it.
+"""
 
 import dataclasses
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Float
 
-from .._algebra.arrays import divide, root, skewed, window
-from .._algebra.backend import Array, namespace
-from .._algebra.band import Band
-from .._algebra.cyclic import entries
-from .._algebra.pieces import Piece, joined, pieces
-from .._algebra.symmetric import Matrices, square_roots
+from .._engine import (
+    Array,
+    Band,
+    Chunk,
+    chunks_of,
+    congruence,
+    map_chunks,
+    namespace,
+    quadratic_forms,
+    safe_divide,
+    safe_sqrt,
+    skewed,
+    whole_entries,
+    window,
+)
 from .._lifting.level import Level
-from .._variance.propagation import coarsened, forms, squared_gain
+from .._variance.coefficients import squared_gain
+from .square_roots import Matrices, square_roots
 
 # The size for traced knots and padded grids, whose structure must not depend on the knots.
 FIXED_BLOCK = 8
 # With fewer samples than coefficients, some combinations of details have no variance or no norm, and the best mixing
 # would be singular. So the fine coefficients get this much noise and norm of their own.
 _FLOOR = 1e-6
+
+
+class _Mixing(NamedTuple):
+    """M, the transpose of its inverse, and each detail's share of the squared gain."""
+
+    mix: Band
+    unmix: Band
+    gains: Float[Array, " pairs"]
 
 
 def balanced(level: Level, covariance: Band, gram: Band, size: int, first: int) -> tuple[Level, Float[Array, ""]]:
@@ -33,30 +56,28 @@ def balanced(level: Level, covariance: Band, gram: Band, size: int, first: int) 
     # Nearer than this to a cut, a detail would see only part of the fine coefficients.
     blind = max(duals.taps + covariance.taps, wavelets.taps + gram.taps)
 
-    def mixes(piece: Piece) -> tuple[Band, Band, Array]:
-        rows, alive = piece.of(((duals, wavelets), live))
-        if not piece.whole:
+    def mixes(chunk: Chunk) -> _Mixing:
+        rows, alive = chunk.of(((duals, wavelets), live))
+        if not chunk.whole:
             place = np.arange(len(alive))
-            alive = alive * (place >= piece.own.start - 3 * size) * (place < piece.own.stop + 3 * size)
+            alive = alive * (place >= chunk.own.start - 3 * size) * (place < chunk.own.stop + 3 * size)
             rows = rows[0].scale_rows(alive), rows[1].scale_rows(alive)
-        return _mixes(rows, piece.of((covariance, gram), 2), alive, size, first)
+        return _mixes(rows, chunk.of((covariance, gram), 2), alive, size, first)
 
-    mix, unmix, gains = joined(mixes, pieces((level, covariance), len(live), blind + 3 * size, multiple=size))
-    gain = namespace(gains).asarray(gains.sum() * divide(1, live.sum()))
+    mix, unmix, gains = map_chunks(mixes, chunks_of((level, covariance), len(live), blind + 3 * size, multiple=size))
+    gain = namespace(gains).asarray(gains.sum() * safe_divide(1, live.sum()))
     return dataclasses.replace(level, balance=(mix, unmix)), gain
 
 
-def _mixes(
-    filters: tuple[Band, Band], inner: tuple[Band, Band], live: Array, size: int, first: int
-) -> tuple[Band, Band, Array]:
-    """The two bands, and each detail's share of the gain, from the duals, the wavelets and their `inner` products."""
+def _mixes(filters: tuple[Band, Band], inner: tuple[Band, Band], live: Array, size: int, first: int) -> _Mixing:
+    """From the duals and the wavelets, and the `inner` products of the fine coefficients for each."""
     xp, half = namespace(filters, inner), size // 2
     count = -(-(len(live) - first + half) // size) + 1
     # Two blocks of the first sweep cover one of the second, which begins half a block further on.
     begin = first - size
     alive = window(live, begin, (count + 1) * size)
     noise, overlap = (
-        _double_blocks(rows.dot(rows @ _floored(fine), 1 - 2 * size, 2 * size), begin, count, size)
+        _double_blocks(rows.times_transpose(rows @ _floored(fine), 1 - 2 * size, 2 * size), begin, count, size)
         for rows, fine in zip(filters, inner, strict=True)
     )
     with jax.default_matmul_precision("highest"):
@@ -68,7 +89,7 @@ def _mixes(
         products = ((mix @ noise) * mix).sum(-1) * ((unmix @ overlap) * unmix).sum(-1)
         bands = tuple(_band(rows, begin, half, len(live)) for rows in (mix @ lift, unmix @ drop))
     masked = [band.holding(band.values * live * band.neighbours(live)) for band in bands]
-    return masked[0], masked[1], window(products.ravel(), -begin - half, len(live)) * live
+    return _Mixing(masked[0], masked[1], window(products.ravel(), -begin - half, len(live)) * live)
 
 
 def _around(level: Level, covariance: Band, gram: Band, size: int) -> tuple[Level, Float[Array, ""]]:
@@ -81,12 +102,12 @@ def _around(level: Level, covariance: Band, gram: Band, size: int) -> tuple[Leve
         place = np.arange(size)
         members, inside = (bounds[:-1, None] + place) % pairs, place < np.diff(bounds)[:, None]
         alive = xp.asarray(live)[members] * inside
-        dense = [_blocks_at(coarsened(*both), members, alive) for both in zip(filters, inner, strict=True)]
+        dense = [_blocks_at(congruence(*both), members, alive) for both in zip(filters, inner, strict=True)]
         with jax.default_matmul_precision("highest"):
             mixes = _optimum(dense[0], dense[1], alive)
         sweeps.append([_block_diagonal(mix * alive[:, None] * alive[..., None], members, inside) for mix in mixes])
         filters = [mix @ rows for mix, rows in zip(sweeps[-1], filters, strict=True)]
-    gain = squared_gain(level, forms(filters[0], inner[0]), forms(filters[1], inner[1]))
+    gain = squared_gain(level, quadratic_forms(filters[0], inner[0]), quadratic_forms(filters[1], inner[1]))
     mix, unmix = (second @ first for first, second in zip(*sweeps, strict=True))
     return dataclasses.replace(level, balance=(mix, unmix)), xp.asarray(gain)
 
@@ -94,7 +115,7 @@ def _around(level: Level, covariance: Band, gram: Band, size: int) -> tuple[Leve
 def _blocks_at(matrix: Band, members: np.ndarray, alive: Array) -> Matrices:
     size = members.shape[1]
     taps = np.arange(size) - np.arange(size)[:, None] + size - 1
-    values = entries(matrix, size).keep(1 - size, size).values[taps, members[..., None]]
+    values = whole_entries(matrix, size).keep(1 - size, size).values[taps, members[..., None]]
     return values * alive[:, None] * alive[..., None]
 
 
@@ -137,7 +158,7 @@ def _optimum(noise: Matrices, overlap: Matrices, live: Float[Array, "blocks size
     xp = namespace(noise, overlap)
     eye = np.eye(noise.shape[-1], dtype=noise.dtype)
     variances = xp.diagonal(noise, axis1=1, axis2=2)
-    deviations = xp.where((live > 0) & (variances > 0), root(variances), 1)[:, None]
+    deviations = xp.where((live > 0) & (variances > 0), safe_sqrt(variances), 1)[:, None]
     # On bursts both are singular to rounding. The ridge costs some of the gain at most, since any M is invertible.
     ridge, padding = 1 + 4 * len(eye) * np.finfo(noise.dtype).eps * eye, eye * (live * variances <= 0)[:, None]
     noise = noise / (deviations * deviations.mT) * ridge + padding

@@ -6,22 +6,22 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from .._algebra import digits, progress
-from .._algebra.arrays import around, poison, window
-from .._algebra.backend import Array, Scalar, namespace
-from .._algebra.band import Band
-from .._inputs.positions import Origin
+from .._engine import Array, Band, PerLevel, digits, namespace, nan_unless, periodic_window, progress, window
+from .._inputs.periods import period_digits
+from .._inputs.positions import Points, direction
+from .._lifting.level import Level
+from .._lifting.steps import Filters
 from .._splines.circle import Circle
 from .._splines.grid import Grid, coefficient_grid, margin
 from .._variance.propagation import finest_covariance, finest_gram
 from .._wavelet.layout import Layout
 from .._wavelet.stencil import stencils
 from .._wavelet.transform import Transform
-from .._wavelet.wavelet import Wavelet, spline_order
-from .levels import Carried, Watch, design_levels
+from .._wavelet.wavelet import Wavelet
+from .level import Statistics
+from .loop import Checks, levels_on_circle, levels_on_line
 from .moments import finest_moments
 from .options import Options
-from .periodic import periodic_levels
 from .prefilter import knots_for, sampling
 
 
@@ -36,79 +36,97 @@ class _Finest(NamedTuple):
 
 
 def construct(
-    grid: Float[Array, " points"],
-    last: Scalar,
-    covariance: Band,
-    options: Options,
-    given: Sequence[list[Band]] = (),
-    period: Scalar | None = None,
-    valid: Scalar | None = None,
-    watch: Watch | None = None,
+    points: Points, covariance: Band, options: Options, given: Sequence[Filters] = (), checks: Checks | None = None
 ) -> Wavelet:
-    """`grid` holds increasing knots or sites up to index `last`. `given` has the filters of a custom family.
-
-    Unless traced input is `valid`, all results are NaN.
-    """
-    xp, order = namespace(grid, last, covariance, period), spline_order(options.family, options.order)
-    grid = xp.asarray(grid)[xp.minimum(np.arange(len(grid)), last)]
-    live = xp.asarray(np.arange(covariance.rows) - (covariance.rows - len(grid)) <= last, grid.dtype)
+    """The wavelet on these knots or sites. `given` has the filters of a family that has no lifting steps."""
+    xp, checks, samples = namespace(points, covariance), checks or Checks(), options.prefilter is not None
+    positions, last, period = xp.asarray(points.padded), points.last, points.period
+    live = xp.asarray(np.arange(covariance.rows) - (covariance.rows - len(positions)) <= last, positions.dtype)
     covariance = covariance.holding(xp.where(covariance.neighbours(live) * live > 0, covariance.values, 0))
-    with progress.part(0.2 if options.prefilter else 0.01):
+
+    # Decreasing sites are designed as their mirror image, so that the data keeps its order.
+    sign = direction(positions) if samples else 1
+    with progress.part(0.2 if samples else 0.01):
         if period is None:
-            knots, finest, prefilter, collocation, moments = _finest(grid, last, covariance, options)
+            finest = _finest(sign * positions, last, covariance, options)
         else:
-            knots, finest, prefilter, collocation, moments = _finest_around(Circle(grid, period), covariance, options)
+            finest = _finest_around(Circle(sign * positions, period), covariance, options)
 
-    layout = Layout(len(knots), order, options.levels, options.decimated, period is not None)
-    frame = layout.frame
+    order, periodic = options.family.spline_order, period is not None
+    layout = Layout(len(finest.knots), order, options.levels, options.decimated, periodic)
+    levels = _levels(finest, period, covariance, layout, options, given, checks)
+    bands = finest.prefilter, finest.collocation, covariance, live, digits.split(sign * finest.knots)
+    prefilter, collocation, covariance, live, knots = bands if checks.valid is None else nan_unless(bands, checks.valid)
 
-    def carried() -> Carried:
-        with progress.part(0.04):
-            noise = finest_covariance(covariance, prefilter, frame) if options.follows_noise else None
-        gram = finest_gram(covariance, collocation, layout.coefficients, frame)
-        return window(moments, -frame[0], frame[1]), gram, noise
-
-    with progress.part(1):
-        if period is None:
-            levels = design_levels(finest, carried(), options, given, valid, watch)
-        else:
-            levels = periodic_levels(Circle(knots, period), finest.unit, carried(), options, valid, watch)
-    if valid is not None:
-        prefilter, collocation, covariance, live = poison((prefilter, collocation, covariance, live), valid)
-
-    weights = stencils(levels, layout, options.family, options.padded, [False] * options.levels)
-    mask, samples = live if options.padded else None, options.prefilter is not None
-    transform = Transform(weights, prefilter, collocation, mask, layout, covariance.rows, samples)
-    positions = digits.split(knots), digits.split(grid) if samples else None
-    length = None if period is None else digits.split(xp.asarray(period))
+    transform = Transform(
+        stencils=stencils(levels, layout, options.family, options.padded, [False] * options.levels),
+        prefilter=prefilter,
+        collocation=collocation,
+        live=live if options.padded else None,
+        layout=layout,
+        size=covariance.rows,
+        takes_samples=samples,
+    )
     return Wavelet(
-        Origin.at(0), *positions, covariance, levels, transform, length, options.order, options.family, options.balance
+        origin=points.origin,
+        knot_digits=knots,
+        site_digits=digits.split(positions) if samples else None,
+        covariance=covariance,
+        per_level=levels,
+        transform=transform,
+        period_digits=period_digits(period),
+        order=options.family.order,
+        family=options.family.name,
+        balance=options.balance,
     )
 
 
-def _finest(grid: Array, last: Scalar, covariance: Band, options: Options) -> _Finest:
-    order, interpolate = spline_order(options.family, options.order), options.prefilter == "interpolate"
-    sites, prefilter, collocation = grid if options.prefilter else None, None, None
-    finest = coefficient_grid(*((grid, last) if sites is None else knots_for(sites, last, order, interpolate)), order)
+def _levels(
+    finest: _Finest,
+    period: Array | None,
+    covariance: Band,
+    layout: Layout,
+    options: Options,
+    given: Sequence[Filters],
+    checks: Checks,
+) -> PerLevel[Level]:
+    def statistics() -> Statistics:
+        """A function, so that only the loop holds them, and can free them."""
+        with progress.part(0.04):
+            noise = finest_covariance(covariance, finest.prefilter, layout.frame) if options.follows_noise else None
+        gram = finest_gram(covariance, finest.collocation, layout.coefficients, layout.frame)
+        return Statistics(window(finest.moments, -layout.frame.first, layout.frame.size), gram, noise)
+
+    with progress.part(1):
+        if period is None:
+            return levels_on_line(finest.grid, statistics(), options, given, checks)
+        return levels_on_circle(Circle(finest.knots, period), finest.grid.unit, statistics(), options, checks)
+
+
+def _finest(positions: Array, last: Array | int, covariance: Band, options: Options) -> _Finest:
+    order, interpolate = options.family.spline_order, options.prefilter == "interpolate"
+    sites, prefilter, collocation = positions if options.prefilter else None, None, None
+    knots = (positions, last) if sites is None else knots_for(sites, last, order, interpolate)
+    grid = coefficient_grid(*knots, order)
     if sites is not None and order > 2:  # lower B-splines interpolate, so the samples are their coefficients
-        prefilter, collocation = sampling(sites, last, finest, interpolate, options.width, not options.padded)
-    moments = finest_moments(finest, sites, collocation, covariance, options.moments, options.measure)
-    return _Finest(finest.knots, finest, prefilter, collocation, moments)
+        prefilter, collocation = sampling(sites, last, grid, interpolate, options.width, trim=not options.padded)
+    moments = finest_moments(grid, sites, collocation, covariance, options.moments, options.measure)
+    return _Finest(grid.knots, grid, prefilter, collocation, moments)
 
 
 def _finest_around(circle: Circle, covariance: Band, options: Options) -> _Finest:
     """One period, cut from so many that their ends do not reach it. `grid` is that of them all."""
-    order, count = spline_order(options.family, options.order), len(circle.knots)
+    order, count = options.family.spline_order, len(circle.knots)
     interpolate = options.prefilter == "interpolate"
     beyond = (options.width or 0) + order * (30 if interpolate else 5)
-    variances = Band.diagonal_of(around(covariance.diagonal, -beyond, count + 2 * beyond))
-    unrolled = circle.unrolled(beyond)
-    _, grid, prefilter, collocation, moments = _finest(unrolled, len(unrolled) - 1, variances, options)
+    variances = Band.diagonal_of(periodic_window(covariance.diagonal, -beyond, count + 2 * beyond))
+    positions = circle.unrolled(beyond)
+    line = _finest(positions, len(positions) - 1, variances, options)
     first = beyond if interpolate else beyond + margin(order)  # among the coefficients
     return _Finest(
-        circle.centred(order).knots if options.prefilter else circle.knots,
-        grid,
-        prefilter and prefilter.part(first, count, beyond).wrapped(),
-        collocation and collocation.part(beyond, count, first).wrapped(),
-        window(moments, first, count),
+        knots=circle.centred(order).knots if options.prefilter else circle.knots,
+        grid=line.grid,
+        prefilter=line.prefilter and line.prefilter.part(first, count, beyond).wrapped(),
+        collocation=line.collocation and line.collocation.part(beyond, count, first).wrapped(),
+        moments=window(line.moments, first, count),
     )

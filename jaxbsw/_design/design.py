@@ -1,21 +1,21 @@
 """The public ways to make a wavelet."""
 
 from collections.abc import Sequence
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 from numpy.typing import ArrayLike
 
-from .._algebra.backend import is_traced
+from .._engine import is_traced
 from .._inputs.labels import check_alignment, remember_labels
-from .._inputs.options import check_order
 from .._lifting.custom import custom_filters
-from .._wavelet.wavelet import Wavelet, spline_order
-from .dispatch import Wishes, designed, minimum_points, read_points
+from .._lifting.family import family_named
+from .._wavelet.wavelet import Wavelet
+from .dispatch import UncheckedOptions, minimum_points, read_grid, run_design
 from .options import Options, check_levels, check_update, check_width
 from .prefilter import knot_count
 
 Update = Literal["min_variance", "moments", "none"]
-Family = Literal["bspline", "interpolating"]
+FamilyName = Literal["bspline", "interpolating"]
 Measure = Literal["dx", "samples"]
 
 
@@ -28,7 +28,7 @@ def design(
     moments: int | None = None,
     update: Update = "min_variance",
     decimated: bool = True,
-    family: Family = "bspline",
+    family: FamilyName = "bspline",
     measure: Measure = "dx",
     weights: ArrayLike | None = None,
     covariance: ArrayLike | None = None,
@@ -39,6 +39,7 @@ def design(
 ) -> Wavelet:
     """Design a wavelet transform for the ``len(knots) + order - 2`` coefficients of a clamped spline.
 
+    Each level has the paper's lifting steps (section 3.1) and then its final update (sections 3.4 and 5).
     For values measured at points, use `design_for_samples`.
 
     Args:
@@ -68,19 +69,28 @@ def design(
             too. It goes with neither `length` nor ``decimated=False``.
         progress: Whether to show a progress bar. By default only on a terminal, after two seconds.
 
+    Returns:
+        The `Wavelet`.
+
     Examples:
         >>> w = jaxbsw.design(np.sort(np.random.default_rng(0).random(1000)), levels=5)
         >>> [part.shape[0] for part in jaxbsw.wavedec(np.ones(1002), w)]
         [35, 31, 62, 125, 250, 499]
     """
-    order = check_order(order, family)
-    band = check_update(update, bandwidth, moments, order)
-    points = read_points(knots, "knots", minimum_points(order, None, period), length, period)
-    levels = check_levels(levels, len(points.grid), order, period is not None)
-    options = Options(order, levels, *band, update, family, measure, decimated, length is not None)
-    return designed(
-        points, options, Wishes(weights, covariance, balance, (bandwidth, moments) == (None, None), progress)
+    chosen = family_named(family, order, among=get_args(FamilyName))
+    band = check_update(update, bandwidth, moments, chosen.order)
+    points = read_grid(knots, "knots", minimum_points(chosen.order, None, period), length, period)
+    options = Options(
+        family=chosen,
+        levels=check_levels(levels, len(points.grid), chosen.order, period is not None),
+        bandwidth=band.bandwidth,
+        moments=band.moments,
+        update=update,
+        measure=measure,
+        decimated=decimated,
+        padded=length is not None,
     )
+    return run_design(points, options, UncheckedOptions(weights, covariance, balance, band.is_default, progress))
 
 
 def design_for_samples(
@@ -92,7 +102,7 @@ def design_for_samples(
     moments: int | None = None,
     update: Update = "min_variance",
     decimated: bool = True,
-    family: Family = "bspline",
+    family: FamilyName = "bspline",
     measure: Measure = "samples",
     weights: ArrayLike | None = None,
     covariance: ArrayLike | None = None,
@@ -111,11 +121,15 @@ def design_for_samples(
     of `design`.
 
     Args:
-        prefilter: ``"local"`` is the paper's S_J: as near the identity as reproducing polynomials allows.
+        x: At least 3 distinct numbers or dates, of shape ``(n,)``. The data then has n samples.
+        prefilter: ``"local"`` is the paper's S_J (section 4.3), the nearest to the identity that keeps polynomials.
             ``"interpolate"`` gives SciPy's not-a-knot spline, which amplifies noise on uneven grids.
         width: The samples behind each coefficient. By default ``"local"`` takes ``2 * order + 1``. Where that
             would amplify noise more than tenfold it takes ``4 * order + 1``, and failing that lowers the
             degree. ``"interpolate"`` takes ``20 * order + 1``.
+
+    Returns:
+        The `Wavelet`.
 
     Examples:
         >>> x = np.cumsum(np.random.default_rng(0).random(200) + 0.1)
@@ -123,19 +137,27 @@ def design_for_samples(
         >>> bool(np.allclose(jaxbsw.waverec(jaxbsw.wavedec(np.sin(x), w), w), np.sin(x), atol=1e-5))
         True
     """
-    order = check_order(order, family)
-    band = check_update(update, bandwidth, moments, order)
-    finest, interpolate = spline_order(family, order), prefilter == "interpolate"
-    width = check_width(width, prefilter, finest)
+    chosen = family_named(family, order, among=get_args(FamilyName))
+    band = check_update(update, bandwidth, moments, chosen.order)
+    width = check_width(width, prefilter, chosen.spline_order)
     check_alignment(0, 1, x=x, weights=weights, covariance=covariance)
-    points = read_points(x, "x", minimum_points(finest, prefilter, period), length, period, either_way=True)
+    points = read_grid(x, "x", minimum_points(chosen.spline_order, prefilter, period), length, period, either_way=True)
     remember_labels(points.origin, x)
-    knots = knot_count(len(points.grid), finest, interpolate) if period is None else len(points.grid)
-    levels = check_levels(levels, knots, order, period is not None)
-    options = Options(order, levels, *band, update, family, measure, decimated, length is not None, prefilter, width)
-    return designed(
-        points, options, Wishes(weights, covariance, balance, (bandwidth, moments) == (None, None), progress)
+    count = len(points.grid)
+    knots = knot_count(count, chosen.spline_order, prefilter == "interpolate") if period is None else count
+    options = Options(
+        family=chosen,
+        levels=check_levels(levels, knots, chosen.order, period is not None),
+        bandwidth=band.bandwidth,
+        moments=band.moments,
+        update=update,
+        measure=measure,
+        decimated=decimated,
+        padded=length is not None,
+        prefilter=prefilter,
+        width=width,
     )
+    return run_design(points, options, UncheckedOptions(weights, covariance, balance, band.is_default, progress))
 
 
 def design_from_refinement(
@@ -152,7 +174,8 @@ def design_from_refinement(
 ) -> Wavelet:
     """Design a decimated transform around your own banded refinement matrices.
 
-    Each matrix is factored by `jaxbsw.lifting.factorize`, then given a final update as in `design`.
+    Each matrix is factored by `jaxbsw.lifting.factorize`, then given a final update. The other options are those of
+    `design`.
 
     Args:
         knots: The finest knots, concrete.
@@ -160,11 +183,21 @@ def design_from_refinement(
             column for each coarse scaling function. A level with n knots has ``n + order - 2`` functions, for
             one `order` throughout, and the next level has ``n // 2 + 1`` knots. Moments take the finest
             functions to be the B-splines of that order.
+
+    Returns:
+        The `Wavelet`, whose `family` is ``"custom"``.
     """
     if is_traced(knots, refinements):
         raise ValueError("Factoring needs concrete knots and matrices. Call design_from_refinement outside jit.")
-    points = read_points(knots, "knots", 3)
+    points = read_grid(knots, "knots", 3)
     order, given = custom_filters(len(points.grid), refinements)
     band = check_update(update, bandwidth, moments, order)
-    options = Options(order, len(given), *band, update, "custom", measure, True, False)
-    return designed(points, options, Wishes(weights, covariance, balance, (bandwidth, moments) == (None, None)), given)
+    options = Options(
+        family=family_named("custom", order),
+        levels=len(given),
+        bandwidth=band.bandwidth,
+        moments=band.moments,
+        update=update,
+        measure=measure,
+    )
+    return run_design(points, options, UncheckedOptions(weights, covariance, balance, band.is_default), given)

@@ -1,21 +1,25 @@
-"""Vanishing moments, as linear constraints on each column of the update.
+"""Vanishing moments, as linear equations for each column of the update (the paper's section 3.4).
 
-Every function's moments are taken about its own knot, in units of its level's mean spacing. Powers of x
-itself would lose all digits on a long or offset grid.
+The moments M of the scaling functions refine as they do: those of the coarse ones are H' M, and those of the wavelets
+before the update are O = G0' M. The update gives the wavelets the moments O - U' H' M, so these vanish if
+
+    U' (H' M) = O.
+
+Every function's moments are taken about its own knot, in units of its level's mean spacing. Powers of x itself would
+lose all digits on a long or offset grid.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from .._algebra.arrays import divide, window
-from .._algebra.backend import Array, namespace
-from .._algebra.band import Band
-from .._algebra.householder import orthonormalise
+from .._engine import Array, Band, namespace, safe_divide, window
 from .._lifting.level import Level
 from .._splines.basis import local_moments
 from .._splines.grid import Grid
+from .householder import orthonormalise
 from .prefilter import collocation
 
 
@@ -43,37 +47,41 @@ def finest_moments(
         sites = knots[:-1] + xp.diff(knots) / 2 if odd else knots
         masses, values = xp.ones_like(sites), collocation(sites, finest.last - odd, finest)
     else:
-        masses = divide(covariance.diagonal.max(), covariance.diagonal)
+        masses = safe_divide(covariance.diagonal.max(), covariance.diagonal)
     rows = (values or Band.diagonal_of(xp.ones_like(sites))).transpose(len(centres))
     # Values beyond the ends meet zero masses, but their shifts must not overflow on the way.
     shifts = rows.neighbours(xp.ones_like(sites)) * (rows.neighbours(sites) - centres) / finest.unit
     return (rows.values * recentre(rows.neighbours(window(masses[None], 0, count, axis=0)), shifts)).sum(1)
 
 
-def constraints(
-    moments: Float[Array, "count fine"], grid: Grid, filters: list[Band], support: Band, first_slot: int
-) -> tuple[Float[Array, "count pairs"], Float[Array, "count bandwidth pairs"], Float[Array, "count pairs"]]:
-    """From the moments of the fine scaling functions: those of the coarse ones, and rows and values to meet.
+class MomentEquations(NamedTuple):
+    """Column k of the update must have ``rows[:, :, k] @ column == values[:, k]``. The next level needs the third."""
 
-    Column 0 of the `filters` is `first_slot` slots beyond the even slot of pair 0.
-    """
-    xp, count = namespace(moments, grid), len(moments)
+    rows: Float[Array, "count bandwidth pairs"]
+    values: Float[Array, "count pairs"]
+    coarse_moments: Float[Array, "count pairs"]
+
+
+def moment_equations(fine: Float[Array, "count fine"], level: Level, grid: Grid, first_slot: int) -> MomentEquations:
+    """From the moments of the `fine` scaling functions, of which the first lies `first_slot` slots beyond pair 0."""
+    xp, count, columns = namespace(fine, grid), len(fine), level.columns
     if not count:
-        empty = support.values[None][:0]
-        return empty[:, 0], empty, empty[:, 0]
-    middle, unit = len(grid.nearby) // 2, grid.unit
+        empty = xp.zeros_like(level.reached)[None][:0]
+        return MomentEquations(empty, empty[:, 0], empty[:, 0])
+    middle = len(grid.nearby) // 2
 
     def shifts(band: Band, first: int, step: int, centre: int) -> Array:
         """For each tap of `band`, how far the knot of its column lies beyond the knot `centre` of its row."""
         knots = grid.nearby[middle + first : middle + first + step * (band.taps - 1) + 1 : step]
-        return (knots - grid.knot(centre)) / unit
+        return (knots - grid.knot(centre)) / grid.unit
 
-    coarse, wavelets = (
-        _combined(band, moments, shifts(band, band.start + first_slot, 1, centre))
-        for centre, band in enumerate(filters[:2])
-    )
-    halved = xp.asarray(0.5 ** np.arange(count)[:, None], moments.dtype)
-    return coarse * halved, recentre(support.neighbours(coarse), shifts(support, 2 * support.start, 2, 1)), wavelets
+    def moments_of(filter: Band, centre: int) -> Array:
+        return _combined(filter, fine, shifts(filter, filter.start + first_slot, 1, centre))
+
+    coarse, wavelets = moments_of(level.refinement, centre=0), moments_of(level.wavelet_before_update, centre=1)
+    rows = recentre(columns.neighbours(coarse), shifts(columns, 2 * columns.start, 2, 1))
+    in_coarse_unit = coarse * xp.asarray(0.5 ** np.arange(count)[:, None], fine.dtype)
+    return MomentEquations(rows, wavelets, in_coarse_unit)
 
 
 def _combined(band: Band, moments: Float[Array, "count fine"], shifts: Array) -> Float[Array, "count rows"]:
@@ -88,7 +96,7 @@ def _combined(band: Band, moments: Float[Array, "count fine"], shifts: Array) ->
 
 def violation(level: Level) -> Float[Array, "moments pairs"]:
     """How far each column lies from its constraints, along each normal."""
-    return (level.normals * level.columns.values).sum(-2) - level.targets
+    return (level.normals * level.columns.values[..., None, :, :]).sum(-2) - level.targets
 
 
 def projected(level: Level) -> Level:
@@ -97,6 +105,9 @@ def projected(level: Level) -> Level:
 
 
 def directions(level: Level) -> Float[Array, "bandwidth bandwidth pairs"]:
-    """An orthonormal basis for each column: first the directions that keep its moments, then the normals."""
-    frame, _ = orthonormalise(level.normals, level.targets, level.support > 0, level.columns.taps)
+    """An orthonormal basis for each column: first the directions that keep its moments, then the normals.
+
+    It spans all entries that are `reached`, since saved layers depend on that. Mask it with `supports` before use.
+    """
+    frame, _ = orthonormalise(level.normals, level.targets, level.reached > 0, level.columns.taps)
     return namespace(frame).roll(frame, -len(level.targets), axis=0)

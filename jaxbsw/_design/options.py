@@ -1,35 +1,33 @@
 """Check the options of a design and fill in the defaults."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._algebra.backend import Scalar, namespace
-from .._algebra.band import Band
-from .._algebra.solve import is_positive
+from .._engine import Band, Scalar, is_positive, namespace
 from .._inputs.numbers import as_reals
 from .._inputs.options import MAX_BANDWIDTH, MAX_BLOCK, MAX_MOMENTS, MAX_WIDTH, choice, integer
 from .._inputs.weights import floored
+from .._lifting.family import Family
 from .._splines.grid import max_levels
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, kw_only=True)
 class Options:
     """Everything static about a design. `prefilter` is `None` for a wavelet that takes coefficients.
 
     Besides the public values, `update` may be "min_norm", for a band with one entry more than its moments.
     """
 
-    order: int
+    family: Family
     levels: int
     bandwidth: int
     moments: int
     update: str
-    family: str
     measure: str
-    decimated: bool
-    padded: bool
+    decimated: bool = True
+    padded: bool = False
     prefilter: str | None = None
     width: int | None = None
     balance: int = 0
@@ -41,6 +39,12 @@ class Options:
     @property
     def follows_noise(self) -> bool:
         return bool(self.balance) or (self.optimised and self.update == "min_variance")
+
+
+class UpdateBand(NamedTuple):
+    bandwidth: int
+    moments: int
+    is_default: bool
 
 
 def check_levels(levels: Any, knots: int, order: int, periodic: bool = False) -> int:
@@ -55,8 +59,8 @@ def check_levels(levels: Any, knots: int, order: int, periodic: bool = False) ->
     return levels
 
 
-def check_update(update: Any, bandwidth: Any, moments: Any, order: int) -> tuple[int, int]:
-    """The bandwidth and the number of vanishing moments."""
+def check_update(update: Any, bandwidth: Any, moments: Any, order: int) -> UpdateBand:
+    is_default = bandwidth is None and moments is None
     choice(update, "update", ("min_variance", "moments", "none"))
     if bandwidth is not None:
         bandwidth = integer(bandwidth, "bandwidth", 1, MAX_BANDWIDTH)
@@ -73,7 +77,7 @@ def check_update(update: Any, bandwidth: Any, moments: Any, order: int) -> tuple
             f"moments={moments} is more than bandwidth={bandwidth}, and each moment uses up one entry of the "
             "update. Raise bandwidth or lower moments."
         )
-    return bandwidth, moments
+    return UpdateBand(bandwidth, moments, is_default)
 
 
 def check_width(width: Any, prefilter: Any, order: int) -> int | None:

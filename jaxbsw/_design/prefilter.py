@@ -1,4 +1,9 @@
-"""From sample values to spline coefficients: the paper's S_J."""
+"""From sample values to spline coefficients: the paper's S_J (section 4.3).
+
+Taking samples for coefficients, the "wavelet crime", spoils the order of approximation on an uneven grid. So each row
+of S_J minimises ||S_J - I||_F subject to S_J X = X~, where X holds the powers of x at the sites and X~ their spline
+coefficients. `_local_rows` solves that. The rest chooses the knots, and offers interpolation instead.
+"""
 
 import itertools
 import operator
@@ -6,13 +11,10 @@ import operator
 import numpy as np
 from jaxtyping import Bool, Float
 
-from .._algebra.backend import Array, Scalar, namespace
-from .._algebra.band import Band
-from .._algebra.householder import orthonormalise
-from .._algebra.pieces import joined, pieces
-from .._algebra.solve import solve
+from .._engine import Array, Band, Scalar, chunks_of, map_chunks, namespace, solve
 from .._splines.basis import basis_values, local_powers
 from .._splines.grid import Grid, margin
+from .householder import orthonormalise
 
 # The default prefilter keeps the norm of each row's departure from the identity below this.
 MAX_GAIN = 10.0
@@ -74,8 +76,8 @@ def _local(sites: Sites, last: Scalar, grid: Grid, width: int | None, trim: bool
     """
 
     def rows(grid: Grid, samples: int) -> tuple[Band, Array]:
-        parts = pieces((sites, last, grid), len(grid.index), 0)
-        return joined(lambda piece: _local_rows(sites, last, grid.rows(piece.rows), samples, width is None), parts)
+        parts = chunks_of((sites, last, grid), len(grid.index), 0)
+        return map_chunks(lambda chunk: _local_rows(sites, last, grid.rows(chunk.rows), samples, width is None), parts)
 
     prefilter, stable = rows(grid, width or 2 * grid.order + 1)
     if width is not None:

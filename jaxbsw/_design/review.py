@@ -4,18 +4,19 @@ import warnings
 
 import numpy as np
 
-from .._algebra.backend import default_float
-from .._algebra.band import Band
+from .._engine import default_float, quadratic_forms
 from .._inputs.options import DesignWarning
 from .._lifting.level import Level
-from .._variance.propagation import forms, noise_of, squared_gain, squared_kappa, squared_kappas
+from .._variance.coefficients import squared_gain
+from .._variance.propagation import finest_covariance_of, squared_kappa, squared_kappas
 from .._wavelet.wavelet import Wavelet
 from .finishing import round_trip_errors
+from .level import Statistics
 from .options import Options
 
 _ROUND_TRIP_LIMIT = 1e-2
-# The kappa_F that gets a warning: under default options, under others, and with no update, where thousands are usual.
-_HIGH_KAPPA, _ABSURD_KAPPA, _ABSURD_WITHOUT_UPDATE = 2.0, 1e3, 1e5
+# The kappa_F that gets a warning: under default options, under others, and if the update is not free to limit it.
+_HIGH_KAPPA, _ABSURD_KAPPA, _ABSURD_IF_NARROW = 2.0, 1e3, 1e5
 # Rounding errors are random. Over many series the worst is about this many times their root mean square.
 _WORST_CASE, _PROBES = 6.0, 8
 # Noise variances that differ by more than this factor can be the cause of a high kappa_F.
@@ -30,11 +31,14 @@ class Review:
         self._squared_kappas: list[float] = []
         self._gain = 0.0
 
-    def watch(self, level: Level, gram: Band, fine: Band, coarse: Band) -> None:
+    def observe(self, level: Level, fine: Statistics, coarse: Statistics) -> None:
         """Judge a level while its covariances are at hand, which saves propagating them again."""
-        self._squared_kappas.append(squared_kappa(level, coarse))
+        if fine.covariance is None or coarse.covariance is None:
+            return
+        self._squared_kappas.append(squared_kappa(level, coarse.covariance))
         if self._strict and level.decimated and not level.balance:
-            gain = squared_gain(level, forms(level.bare_dual_wavelet, fine), forms(level.wavelet, gram))
+            variances = quadratic_forms(level.dual_wavelet, fine.covariance)
+            gain = squared_gain(level, variances, quadratic_forms(level.wavelet, fine.gram))
             self._gain = np.maximum(self._gain, np.sqrt(gain))
 
     def passed(self, w: Wavelet) -> Wavelet:
@@ -44,8 +48,9 @@ class Review:
         return w
 
     def _of_noise(self, w: Wavelet) -> list[str]:
-        kappa = np.sqrt(self._squared_kappas or squared_kappas(noise_of(w), w.per_level)).max()
-        absurd = _ABSURD_WITHOUT_UPDATE if self._options.update == "none" else _ABSURD_KAPPA
+        kappa = np.sqrt(self._squared_kappas or squared_kappas(finest_covariance_of(w), w.per_level)).max()
+        narrow = self._options.update == "none" or w.bandwidth == w.moments
+        absurd = _ABSURD_IF_NARROW if narrow else _ABSURD_KAPPA
         if not kappa <= (_HIGH_KAPPA if self._strict else absurd):
             meaning = "the coarse levels carry that many times the noise of an orthogonal projection"
             meaning = meaning if np.isfinite(kappa) else "rounding has ruined the design"

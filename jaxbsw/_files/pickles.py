@@ -15,13 +15,17 @@ from typing import Any
 
 import numpy as np
 
-from .._algebra.backend import original_of, to_host
-from .._algebra.band import Band
-from .._algebra.loops import Stacked
 from .._denoising.denoise import Denoiser
 from .._denoising.denoised import Denoised
+from .._denoising.noise.sites import Sites
+from .._denoising.pilot.basis import Bases
+from .._denoising.pilot.lasso import Lasso
+from .._denoising.pilot.method import Method
+from .._denoising.pilot.shrinker import Shrinker
+from .._denoising.pilot.transform import PilotLevel, PilotTransform
 from .._denoising.pipeline import Pipeline
 from .._denoising.reader import Batch, Frame
+from .._engine import Band, Stacked, original_of, to_host
 from .._inputs.labels import Labelled
 from .._inputs.periods import period_digits
 from .._inputs.positions import Origin
@@ -30,12 +34,6 @@ from .._learning.layer import FixedDesign, Layer
 from .._learning.parameters import Parametrisation, placed
 from .._lifting.factorization import Factorization
 from .._lifting.level import Level
-from .._noise.sites import Sites
-from .._pilot.basis import Bases
-from .._pilot.ladder import Ladder, Rung
-from .._pilot.lasso import Lasso
-from .._pilot.method import Method
-from .._pilot.shrinker import Shrinker
 from .._wavelet.layout import Layout
 from .._wavelet.matrices import Matrices
 from .._wavelet.stencil import Stencil
@@ -63,8 +61,8 @@ _RECORDS: dict[str, Any] = {
     "_lifting.level.Level": Level,
     "_noise.sites.Sites": Sites,
     "_pilot.basis.Bases": Bases,
-    "_pilot.ladder.Ladder": Ladder,
-    "_pilot.ladder.Rung": Rung,
+    "_pilot.ladder.Ladder": PilotTransform,
+    "_pilot.ladder.Rung": PilotLevel,
     "_pilot.lasso.Lasso": Lasso,
     "_pilot.method.Method": Method,
     "_pilot.shrinker.Shrinker": Shrinker,
@@ -75,6 +73,16 @@ _RECORDS: dict[str, Any] = {
     "_wavelet.wavelet.Wavelet": Wavelet,
 }
 _NAMES = {cls: name for name, cls in _RECORDS.items()}
+# Fields that had other names in an earlier release.
+_RENAMED: dict[type, dict[str, str]] = {
+    Level: {
+        "bare_wavelet": "wavelet_before_update",
+        "bare_dual_refinement": "dual_refinement_before_update",
+        "bare_dual_wavelet": "dual_wavelet_before_balance",
+    },
+    Bases: {"ladders": "transforms"},
+    PilotTransform: {"rungs": "per_level"},
+}
 # What a class works out on demand. A pickle may hold it, but it is not trusted.
 _CACHES = {"flat", "sizes", "digest"}
 
@@ -112,7 +120,7 @@ def record(name: str, *fields: Any) -> Any:
 
 def _reduce(item: Any) -> tuple[Any, ...]:
     if isinstance(item, Wavelet) and (original := original_of(item)):
-        structure, arrays = version_2.encode(item)
+        structure, arrays = version_2.encode(item, to_host(item))
         if all(np.isfinite(array).all() for array in arrays.values()):
             extras = item.transform.multiplied, vars(original.origin).get("index")
             return wavelet, (version_for(item), structure, arrays, *extras)
@@ -132,6 +140,7 @@ def _fill(item: Any, state: dict[str, Any]) -> None:
 
 def _upgraded(cls: type, state: dict[str, Any]) -> dict[str, Any]:
     """With today's fields in the place of earlier ones."""
+    state = {_RENAMED.get(cls, {}).get(name, name): value for name, value in state.items()}
     if cls is Denoised and "_period" in state:
         state["_period_digits"] = period_digits(to_host(state.pop("_period")))
     if cls is Denoiser and "_pipeline" in state and "_period_digits" not in state:

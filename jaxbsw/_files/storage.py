@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from .._algebra.backend import original_of, to_host
-from .._design.finishing import steadied
-from .._wavelet.changes import changed, check_unchanged, rounding_of
+from .._design.finishing import with_stable_rounding
+from .._engine import original_of, to_host
+from .._wavelet.changes import changed, is_consistent, rounding_of
 from .._wavelet.wavelet import Wavelet, check_wavelet, on_device
 from . import version_1, version_2
 from .archive import Archive, write
@@ -22,16 +22,20 @@ def save(path: str | os.PathLike[str], w: Wavelet) -> None:
 
     The file appears whole or not at all. A failed write leaves an existing file as it was, and a successful one
     keeps its permissions. A wavelet whose leaves were changed is refused.
+
+    Args:
+        path: The file to write. No suffix is added.
+        w: A concrete wavelet.
     """
     if isinstance(path, Wavelet):
         raise TypeError("The path comes first: save(path, w).")
     check_wavelet(w, "save", concrete=True)
-    structure, arrays = version_2.encode(w)
+    hosted = to_host(w)
+    structure, arrays = version_2.encode(w, hosted)
     if not all(np.isfinite(array).all() for array in arrays.values()):
         raise ValueError("This wavelet holds NaN, as one traced from bad knots does. Design it outside jit to see why.")
     if original_of(w) is None:
-        check_unchanged(w, "save")
-        _check_comes_back(to_host(w), structure, arrays)
+        _check_comes_back(hosted, structure, arrays)
     write(path, {"jaxbsw_format": version_for(w), "structure": np.bytes_(json.dumps(structure)), **arrays})
 
 
@@ -41,7 +45,9 @@ def version_for(w: Wavelet) -> int:
 
 
 def _check_comes_back(w: Wavelet, structure: Any, arrays: dict[str, np.ndarray]) -> None:
-    """Loading checks the positions and the noise, and derives each level's masks and inner products from them."""
+    """Loading derives the stencils from the levels, and their masks and Gram matrices from the positions and noise."""
+    if not is_consistent(w):
+        raise changed("save")
     try:
         with np.errstate(all="ignore"):
             loaded = version_2.decode(structure, arrays.__getitem__, w.period is not None)
@@ -56,6 +62,12 @@ def _check_comes_back(w: Wavelet, structure: Any, arrays: dict[str, np.ndarray])
 
 def load(path: str | os.PathLike[str]) -> Wavelet:
     """Read a wavelet that `save` wrote, in this or an earlier release.
+
+    Args:
+        path: The file to read.
+
+    Returns:
+        The `Wavelet`, on the default device.
 
     Raises:
         ValueError: If the file is damaged, is not a wavelet, or comes from a newer jaxbsw.
@@ -99,4 +111,4 @@ def _decode(archive: Archive, version: int) -> Wavelet:
     if version == 1:
         structure, arrays = version_1.migrate(structure, archive.read)
         read = arrays.__getitem__
-    return on_device(steadied(version_2.decode(structure, read, version == 3)), structure["precision"])
+    return on_device(with_stable_rounding(version_2.decode(structure, read, version == 3)), structure["precision"])

@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from .._algebra.band import Band
-from .._inputs.options import MAX_WIDTH, check_order, integer
+from .._engine import Band
+from .._inputs.options import MAX_WIDTH, integer
+from .._lifting.family import family_named
 from .._splines.grid import margin
-from .._wavelet.wavelet import spline_order
 from .archive import checked
 from .version_2 import FILTERS, MAX_REACH
 
@@ -21,7 +21,7 @@ _MAX_DEPTH = 12
 
 def migrate(tree: Any, read: Callable[[str], np.ndarray]) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     w = _resolved(tree, read, 0)
-    decimated, order = w["decimated"], spline_order(w["family"], check_order(w["order"]))
+    decimated, order = w["decimated"], family_named(w["family"], w["order"]).spline_order
     levels, stages = (w[name] if decimated else [w[name]["items"]] for name in ("levels", "stages"))
     for level, stage in zip(levels, stages, strict=True):
         _check_level(level, stage)

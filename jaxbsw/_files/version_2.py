@@ -8,36 +8,34 @@ from typing import Any
 
 import numpy as np
 
-from .._algebra import digits
-from .._algebra.backend import Array, original_of, to_host
-from .._algebra.band import Band
-from .._algebra.cyclic import evened
-from .._algebra.loops import Stacked, stack
-from .._inputs.options import MAX_BANDWIDTH, MAX_BLOCK, MAX_MOMENTS, MAX_WIDTH, check_order, choice, integer
+from .._engine import Array, Band, Stacked, congruence, digits, original_of, stack, widened
+from .._inputs.options import MAX_BANDWIDTH, MAX_BLOCK, MAX_MOMENTS, MAX_WIDTH, choice, integer
+from .._inputs.periods import period_digits
 from .._inputs.positions import Origin
-from .._lifting.level import Level
-from .._splines.grid import coefficient_grid, doubled, level_grid, max_levels, pair_counts
-from .._variance.propagation import coarsened, finest_gram, widened
+from .._lifting.family import family_named
+from .._lifting.level import Level, on_filter_columns
+from .._splines.grid import coefficient_grid, level_grid, max_levels, pair_counts
+from .._variance.propagation import finest_gram
 from .._wavelet.layout import Layout
 from .._wavelet.stencil import stencils
 from .._wavelet.transform import Transform
-from .._wavelet.wavelet import Wavelet, knot_offsets, site_offsets, spline_order
+from .._wavelet.wavelet import Wavelet, knot_offsets, site_offsets
 from .archive import checked
 
 # The name of each filter in the file, and its field. The names are the format: if a field changes, they stay.
 FILTERS = {
     "refinement": "refinement",
-    "wavelet": "bare_wavelet",
-    "dual_refinement": "bare_dual_refinement",
-    "dual_wavelet": "bare_dual_wavelet",
+    "wavelet": "wavelet_before_update",
+    "dual_refinement": "dual_refinement_before_update",
+    "dual_wavelet": "dual_wavelet_before_balance",
 }
 # No band of a level has a diagonal further out than this.
 MAX_REACH = 512
 
 
-def encode(w: Wavelet) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    """The structure and the arrays."""
-    precision, w = (original_of(w) or w).dtype.name, to_host(w)
+def encode(given: Wavelet, w: Wavelet) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """The structure and the arrays. `w` is the `given` wavelet on the host."""
+    precision = (original_of(given) or given).dtype.name
     transform = w.transform
     arrays = {"origin": w.origin.parts, "knots": knot_offsets(w)}
     bands = {"covariance": w.covariance}
@@ -67,14 +65,13 @@ def encode(w: Wavelet) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
 
 def decode(structure: Mapping[str, Any], read: Any, periodic: bool) -> Wavelet:
     """A NumPy wavelet. `read(name)` gives an array. Everything is checked before it is used."""
-    family, decimated, samples = structure["family"], structure["decimated"], structure["samples"]
-    choice(family, "family", ("bspline", "interpolating", "custom"))
+    family = family_named(structure["family"], structure["order"])
+    order, decimated, samples = family.spline_order, structure["decimated"], structure["samples"]
     choice(structure["precision"], "precision", ("float32", "float64"))
     for name in ("decimated", "samples"):
         choice(structure[name], name, (True, False))
     if not isinstance(structure["positions"], str) or not isinstance(structure["unit"], str | None):
         raise ValueError("positions and unit must be text")
-    order = spline_order(family, check_order(structure["order"], "bspline" if family == "custom" else family))
     knots = _ordered(checked(read("knots"), "knots", None), "knots", periodic)
     count = integer(structure["levels"], "levels", 1, max_levels(len(knots) + periodic))
     layout = Layout(len(knots), order, count, decimated, periodic)
@@ -115,7 +112,7 @@ def decode(structure: Mapping[str, Any], read: Any, periodic: bool) -> Wavelet:
         filters = {field: band(f"level{i}.{name}", pairs, 2) for name, field in FILTERS.items()}
         mixes = [band(f"level{i}.{name}", pairs, reach=2 * block) for name in ("balance", "dual_balance") if block]
         gram = gram if i or periodic else widened(gram, filters["refinement"].taps)
-        gram = coarsened(filters["refinement"], evened(gram) if decimated else gram.holding(doubled(gram.values)))
+        gram = congruence(filters["refinement"], on_filter_columns(gram, decimated))
         normals = checked(read(f"level{i}.normals"), "normals", moments, bandwidth, pairs)
         targets = checked(read(f"level{i}.targets"), "targets", moments, pairs)
         level = Level(
@@ -132,13 +129,27 @@ def decode(structure: Mapping[str, Any], read: Any, periodic: bool) -> Wavelet:
         levels.append(level)
 
     per_level = tuple(levels) if decimated else Stacked(stack(levels))
-    weights = stencils(per_level, layout, family, padded, [False] * count)
-    live = (np.arange(size) < length).astype(float) if padded else None
-    transform = Transform(weights, prefilter, collocation, live, layout, size, samples)
-    origin = Origin(checked(read("origin"), "origin", 3), structure["positions"], structure["unit"])
-    positions = digits.split(knots), None if sites is None else digits.split(sites)
-    cycle = None if period is None else digits.split(period)
-    return Wavelet(origin, *positions, covariance, per_level, transform, cycle, structure["order"], family, block)
+    transform = Transform(
+        stencils=stencils(per_level, layout, family, padded, [False] * count),
+        prefilter=prefilter,
+        collocation=collocation,
+        live=(np.arange(size) < length).astype(float) if padded else None,
+        layout=layout,
+        size=size,
+        takes_samples=samples,
+    )
+    return Wavelet(
+        origin=Origin(checked(read("origin"), "origin", 3), structure["positions"], structure["unit"]),
+        knot_digits=digits.split(knots),
+        site_digits=None if sites is None else digits.split(sites),
+        covariance=covariance,
+        per_level=per_level,
+        transform=transform,
+        period_digits=period_digits(period),
+        order=family.order,
+        family=family.name,
+        balance=block,
+    )
 
 
 def _masks(knots: np.ndarray, last: int, layout: Layout) -> Iterator[tuple[Array, Array]]:

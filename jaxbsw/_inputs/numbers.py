@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Inexact
 
-from .._algebra.backend import Array, default_float, detached, is_traced
+from .._engine import Array, default_float, is_traced, private_copy
 from .containers import Contents, unwrap
 from .units import convert
 
@@ -93,18 +93,18 @@ def as_data(values: Any, name: str, unit: Any = None) -> Inexact[Array, "..."]:
 def as_parts(parts: dict[str, Any]) -> list[Inexact[Array, "..."]]:
     """`as_data` for several named arrays that belong together, in the unit of the first that has one.
 
-    They are ready for a compiled function: see `detached`.
+    They are ready for a compiled function: see `private_copy`.
     """
     if all(isinstance(part, jax.Array) and part.dtype in _READY for part in parts.values()):
         return list(parts.values())  # for short series, the rest would be much of a call's time
     foreign = (part for part in parts.values() if type(part) is not np.ndarray and not isinstance(part, jax.Array))
     unit = next((unit for unit in map(unit_of, foreign) if unit is not None), None)
-    return [detached(as_data(part, name, unit)) for name, part in parts.items()]
+    return [private_copy(as_data(part, name, unit)) for name, part in parts.items()]
 
 
 def as_coefficients(values: Any, name: str, size: int) -> Inexact[Array, "*batch size"]:
-    """`as_data` and `detached`, for `size` coefficients along the last axis."""
-    array = detached(as_data(values, name))
+    """`as_data` and `private_copy`, for `size` coefficients along the last axis."""
+    array = private_copy(as_data(values, name))
     if array.shape[-1:] != (size,):
         raise ValueError(
             f"{name} must have length {size} on its last axis for these knots and this order, but has shape "

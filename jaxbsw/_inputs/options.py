@@ -4,7 +4,7 @@ import operator
 from collections.abc import Sequence
 from typing import Any
 
-from .._algebra.backend import is_traced
+from .._engine import is_traced
 
 MAX_ORDER = 16
 MAX_BANDWIDTH = 32
@@ -36,9 +36,5 @@ def choice(value: Any, name: str, options: Sequence[Any]) -> None:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, not {value!r}.")
 
 
-def check_order(order: Any, family: Any = "bspline") -> int:
-    order = integer(order, "order (the degree plus one)", 1, MAX_ORDER)
-    choice(family, "family", ("bspline", "interpolating"))
-    if family == "interpolating" and order % 2:
-        raise ValueError(f"The interpolating family needs an even order, not {order}. Use {order + 1}.")
-    return order
+def check_order(order: Any) -> int:
+    return integer(order, "order (the degree plus one)", 1, MAX_ORDER)

@@ -6,12 +6,10 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from .._algebra import digits
-from .._algebra.arrays import constant
-from .._algebra.backend import Array, Flag, Scalar, is_traced, namespace, relaxed
+from .._engine import Array, Flag, Scalar, digits, is_traced, namespace, stop_gradient, with_standard_promotion
 from .containers import unwrap
 from .numbers import as_reals, holds_tracers, in_unit
-from .positions import Digits, Origin, as_axis, check_sorted
+from .positions import Digits, Origin, Points, as_axis, check_sorted
 from .times import as_times
 from .units import convert
 
@@ -57,10 +55,10 @@ def read_period(period: Any, origin: Origin) -> Float[Array, ""] | None:
 
 def as_circle(
     values: Any, name: str, minimum: int, period: Any, either_way: bool = False, centre: bool = False
-) -> tuple[Float[Array, " points"], Float[Array, ""], Origin]:
-    """Ordered offsets that lie within one period, that period, and their origin.
+) -> Points:
+    """Points that go once round a circle from any start, unwrapped so that they are in order.
 
-    The points may go once round the circle from any start. Traced ones are left to `is_increasing` and `is_within`.
+    Traced ones are left to `is_increasing` and `is_within`.
     """
     given, origin = as_axis(values, name, minimum, centre)
     length = read_period(period, origin)
@@ -70,7 +68,7 @@ def as_circle(
     grid = _unwrapped(given, length, either_way)
     if isinstance(given, np.ndarray) and isinstance(grid, np.ndarray):
         _check_circle(given, grid, length, origin, name, either_way)
-    return grid, length, origin
+    return Points(grid, np.asarray(len(grid) - 1), origin, length)
 
 
 def _unwrapped(grid: Float[Array, " points"], period: Array, either_way: bool) -> Float[Array, " points"]:
@@ -124,7 +122,7 @@ def _slack(given: Float[Array, " points"], grid: Float[Array, " points"], period
     return xp.maximum(_ROUNDINGS * eps * size, xp.minimum(likely, xp.minimum(gaps[0], gaps[-1]) / 2))
 
 
-@relaxed
+@with_standard_promotion
 def within_few_periods(positions: Digits, origin: Origin, period: Digits) -> Float[Array, "..."]:
     """The offsets of `positions` from their origin, less whole periods if they are far from it.
 
@@ -134,12 +132,12 @@ def within_few_periods(positions: Digits, origin: Origin, period: Digits) -> Flo
     xp, dtype = (namespace(traced), traced[0].dtype) if traced else (np, np.dtype(float))
     high, middle, low = (xp.asarray(period, dtype)[..., i : i + 1] for i in range(3))
     length = high + middle + low
-    missing = constant(high - length + middle + low)  # what rounding took from the period
+    missing = stop_gradient(high - length + middle + low)  # what rounding took from the period
 
-    def phase(parts: Array) -> Array:
+    def phase(parts: Array) -> Any:
         parts = xp.asarray(parts, dtype)
         left = xp.fmod(parts, length)
-        return (left - constant((parts - left) / length) * missing).sum(-1)
+        return (left - stop_gradient((parts - left) / length) * missing).sum(-1)
 
     offsets = origin.offsets(positions)
     with np.errstate(invalid="ignore"):

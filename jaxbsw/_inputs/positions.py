@@ -2,15 +2,13 @@
 
 import contextlib
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from .._algebra import digits
-from .._algebra.arrays import constant
-from .._algebra.backend import Array, Flag, Scalar, is_traced, namespace, pytree, static
+from .._engine import Array, Flag, Scalar, digits, is_traced, namespace, pytree, static, stop_gradient
 from .containers import Contents, unwrap
 from .numbers import as_reals, filled, holds_tracers
 from .options import integer
@@ -77,9 +75,9 @@ class Origin:
 
     def restore(self, offsets: np.ndarray) -> np.ndarray:
         """Concrete positions for display: dates as ``datetime64``, and the rest as numbers."""
-        return self.spelled(offsets) if self.kind == "dates" else offsets + self.value
+        return self.as_input(offsets) if self.kind == "dates" else offsets + self.value
 
-    def spelled(self, offsets: np.ndarray) -> Any:
+    def as_input(self, offsets: np.ndarray) -> Any:
         """Concrete positions in a form that `locate` takes on any axis of this kind."""
         if self.kind == "numbers":
             return attach(offsets + self.value, self.unit)
@@ -87,6 +85,21 @@ class Origin:
         steps = np.round(offsets * (1e9 if fine else 1e6)).astype("timedelta64[ns]" if fine else "timedelta64[us]")
         times = np.array(start, "timedelta64[s]" if self.kind == "durations" else "datetime64[s]") + steps
         return times if self.kind in ("dates", "durations") else Contents(times, kind=self.kind)
+
+
+class Points(NamedTuple):
+    """Ordered knots or sites up to index `last`, as offsets from their origin. On a circle they have a `period`."""
+
+    grid: Float[Array, " points"]
+    last: Any
+    origin: Origin
+    period: Float[Array, ""] | None = None
+
+    @property
+    def padded(self) -> Float[Array, " points"]:
+        """With the last one repeated as padding."""
+        xp = namespace(self.grid, self.last)
+        return xp.asarray(self.grid)[xp.minimum(np.arange(len(self.grid)), self.last)]
 
 
 def _read(x: Any, name: str) -> tuple[Digits, str, Any]:
@@ -136,7 +149,7 @@ def as_positions(x: Any, name: str, centre: bool = False, folded: bool = False) 
         x = jnp.asarray(x)
         parts, origin = _traced_digits(x, name), Origin.at(0)
         if jnp.issubdtype(x.dtype, jnp.integer) and x.dtype.itemsize >= 4 and x.size:
-            origin = Origin(constant(parts.reshape(-1, 3)[0]))
+            origin = Origin(stop_gradient(parts.reshape(-1, 3)[0]))
         return origin.offsets(parts), origin
     parts, kind, unit = _read(x, name)
     rough = Origin.at(0).offsets(parts)
@@ -166,17 +179,17 @@ def as_axis(values: Any, name: str, minimum: int, centre: bool = False) -> tuple
 
 def as_grid(
     values: Any, name: str, minimum: int, length: Any = None, either_way: bool = False, centre: bool = False
-) -> tuple[Float[Array, " points"], Scalar, Origin]:
-    """Ordered offsets, the index of the last one, and their origin. Traced values are left to `is_increasing`."""
+) -> Points:
+    """Points on a line, of which the first `length` count. Traced values are left to `is_increasing`."""
     grid, origin = as_axis(values, name, minimum, centre)
     if is_traced(length):
         if length.shape or not jnp.issubdtype(length.dtype, jnp.integer):
             raise ValueError(f"length must be one integer, not {length.dtype}{list(length.shape)}.")
-        return grid, length.astype(int) - 1, origin
+        return Points(grid, length.astype(int) - 1, origin)
     length = len(grid) if length is None else integer(length, "length", minimum, len(grid))
     if isinstance(grid, np.ndarray):
         check_sorted(grid[:length], origin, name, either_way)
-    return grid, np.asarray(length - 1), origin
+    return Points(grid, np.asarray(length - 1), origin)
 
 
 def check_sorted(

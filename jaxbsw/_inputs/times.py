@@ -1,4 +1,4 @@
-"""Dates and durations, in every spelling, as NumPy's."""
+"""Dates and durations, in every form, as NumPy's."""
 
 import datetime
 import re

@@ -3,8 +3,7 @@
 import numpy as np
 from jaxtyping import Bool, Float
 
-from .._algebra.arrays import constant
-from .._algebra.backend import Array, namespace
+from .._engine import Array, namespace, stop_gradient
 
 # Such a weight lies within so many roundings of zero, beside the median, and so far below all that do not.
 _ROUNDINGS, _APART = 4, 1e-3
@@ -16,7 +15,7 @@ Weights = Float[Array, "*batch points"]
 
 def vanishing(weights: Weights) -> Bool[Array, "*batch points"]:
     """Which weights are zero up to rounding. Small ones that the others lead down to are meant as they are."""
-    xp, weights = namespace(weights), constant(weights)
+    xp, weights = namespace(weights), stop_gradient(weights)
     positive, eps32 = (weights > 0) & (weights < np.inf), float(np.finfo(np.float32).eps)
     count, ordered = positive.sum(-1, keepdims=True), xp.sort(xp.where(positive, weights, np.inf), axis=-1)
     typical = xp.where(count > 0, xp.take_along_axis(ordered, count // 2, -1), 0)

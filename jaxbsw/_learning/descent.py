@@ -1,6 +1,7 @@
-"""The loop of `learn`. The same code runs in Python on NumPy arrays, and as one program on tracers.
+"""The gradient descent of `learn`. The same code runs in Python on NumPy arrays, and as one program on tracers.
 
-It has rounds within restarts. A round takes steps under one penalty, and a restart whitens the parameters anew.
+There are three loops, one within another. A *restart* whitens the parameters anew. A *round* keeps the multipliers and
+the penalty of the augmented Lagrangian fixed, and ends by updating them. A *step* is one of the optimiser.
 """
 
 import enum
@@ -11,15 +12,23 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from .._algebra.arrays import divide
-from .._algebra.backend import Array, Flag, Scalar, namespace
-from .._algebra.band import Band
-from .._algebra.loops import PerLevel, each, repeat_while, select
 from .._design.moments import projected
+from .._engine import (
+    Array,
+    Band,
+    Flag,
+    PerLevel,
+    Scalar,
+    map_levels,
+    namespace,
+    repeat_while,
+    safe_divide,
+    select,
+    stored_levels,
+)
 from .._lifting.level import Level
-from .._variance.propagation import stored
+from .lagrangian import AugmentedLagrangian, Point, inner
 from .loss import Loss, Problem, flatten
-from .merit import Merit, Point, inner
 from .optimisers import LBFGS, Optax
 from .parameters import detail_count, whitened, zeros_for
 
@@ -63,17 +72,29 @@ class Outcome(NamedTuple):
     last: PerLevel[Level]
 
 
+class _Restart(NamedTuple):
+    """What stays fixed within a restart. `details` is their number, and `slope` the norm of the first gradient."""
+
+    problem: Problem
+    settings: Settings
+    details: Scalar
+    slope: Scalar
+
+
 class _Search(NamedTuple):
+    """What changes within a restart. `violation` is that of the moments at the end of the last round."""
+
     progress: Progress
     point: Point
     best: Point
-    merit: Merit
-    breach: Scalar
+    lagrangian: AugmentedLagrangian
+    violation: Scalar
 
 
 def descend(levels: PerLevel[Level], noise: Band, settings: Settings) -> Outcome:
-    xp, (first, *_) = namespace(levels), stored(levels)
-    levels, bandwidth, dtype = each(projected, levels, unroll=True), first.columns.taps, first.targets.dtype
+    """From these levels, projected on their moments. `noise` is the covariance of the finest coefficients."""
+    xp, (first, *_) = namespace(levels), stored_levels(levels)
+    levels, bandwidth, dtype = map_levels(projected, levels, unroll=True), first.columns.taps, first.targets.dtype
     free = bandwidth - first.targets.shape[-2]
     count = bandwidth if settings.penalised else free
 
@@ -85,7 +106,7 @@ def descend(levels: PerLevel[Level], noise: Band, settings: Settings) -> Outcome
     def stand_in(columns: Array) -> Array:
         return xp.broadcast_to(columns[..., None, :, :], (*columns.shape[:-2], count, *columns.shape[-2:]))
 
-    shapes = Problem(levels, each(lambda level: stand_in(level.columns.values), levels, unroll=True), noise)
+    shapes = Problem(levels, map_levels(lambda level: stand_in(level.columns.values), levels, unroll=True), noise)
     history = xp.full(settings.steps + 1 if xp is not np else 1, np.nan, dtype)
     state = settings.optimiser.start(shapes, shapes.zeros())
     start = Outcome(Progress(xp.asarray(0), xp.asarray(Status.UNWHITENED.value), history, state), levels, levels)
@@ -104,22 +125,20 @@ def _unless_ended(search: _Search, condition: Flag, status: Status) -> _Search:
 
 def _search(problem: Problem, progress: Progress, free: int, settings: Settings) -> _Search:
     """Descend from the levels of `problem`, until the run ends or the whitening is stale."""
-    xp, optimiser, tolerance = namespace(problem), settings.optimiser, settings.tolerance
-
-    def evaluate(parameters: Array) -> Point:
-        return Point(parameters, *settings.loss(problem, parameters))
-
-    first, details = evaluate(problem.zeros()), detail_count(problem.levels)
-    broken = flatten(
-        jax.tree.map(lambda z: z + (np.arange(z.shape[-2]) >= free)[:, None], zeros_for(problem.directions))
+    xp, first = namespace(problem), Point.at(problem.zeros(), settings.loss, problem)
+    details, one = detail_count(problem.levels), xp.ones((), first.parameters.dtype)
+    beyond_free = jax.tree.map(lambda z: z + (np.arange(z.shape[-2]) >= free)[:, None], zeros_for(problem.directions))
+    lagrangian = AugmentedLagrangian(
+        scale=details / xp.where(first.loss == 0, 1, abs(first.loss)),
+        constrained=flatten(beyond_free),
+        multipliers=first.parameters,
+        penalty=one,
     )
-    one = xp.ones((), broken.dtype)
-    merit = Merit(details / xp.where(first.loss == 0, 1, abs(first.loss)), broken, first.parameters, one)
-    first_slope = merit.slope(first)
+    restart = _Restart(problem, settings, details, lagrangian.slope(first))
     progress = progress._replace(
-        status=xp.where(xp.isfinite(first.loss + first_slope), Status.RUNNING.value, Status.BAD_START.value),
+        status=xp.where(xp.isfinite(first.loss + restart.slope), Status.RUNNING.value, Status.BAD_START.value),
         history=select(progress.step == 0, _noted(progress.history, 0, first.loss), progress.history),
-        state=optimiser.for_new_coordinates(progress.state, problem, first.parameters),
+        state=settings.optimiser.for_new_coordinates(progress.state, problem, first.parameters),
     )
 
     def reviewed(search: _Search) -> _Search:
@@ -128,50 +147,70 @@ def _search(problem: Problem, progress: Progress, free: int, settings: Settings)
         stale = (search.best.loss < first.loss / _STALE) & (settings.loss.objective is None)
         return _unless_ended(search, stale, Status.UNWHITENED)
 
-    def advance(search: _Search) -> _Search:
-        old = search.progress
-        point, state, stuck = optimiser.step(old.state, search.point, search.merit, evaluate, problem)
-        step, slope = old.step + 1, search.merit.slope(point)
-        history, start = _noted(old.history, step, point.loss), old.history[0]
-        recent = history[xp.maximum(step - np.arange(_PLATEAU + 1), 0)]
-        still = (step >= _PLATEAU) & (recent.max() - recent.min() <= tolerance * xp.abs(point.loss))
-        # A tiny learning rate or a wrong gradient also keeps the loss still, so the gradient has to be small too.
-        flat = (slope <= 0.1 * first_slope) | (slope**2 <= max(tolerance, np.finfo(one.dtype).eps) * details)
-        diverged = ~xp.isfinite(point.loss + slope) | (
-            point.loss - start > _BLOW_UP * xp.where(start == 0, 1, abs(start))
-        )
-        status = xp.where(stuck, Status.STUCK.value, Status.RUNNING.value)
-        status = xp.where(
-            diverged, Status.DIVERGED.value, xp.where((still | stuck) & flat, Status.CONVERGED.value, status)
-        )
-        if (
-            settings.watch
-            and not diverged
-            and settings.watch(int(step), float(point.loss), lambda: problem.at(point.parameters))
-        ):
-            status = xp.where(status == Status.CONVERGED.value and not settings.penalised, status, Status.STOPPED.value)
-        best = search.best if settings.penalised else select(point.loss < search.best.loss, point, search.best)
-        return search._replace(progress=Progress(step, status, history, state), point=point, best=best)
+    go_on = _round if settings.penalised else _step
+    start = reviewed(_Search(progress, first, first, lagrangian, one * np.inf))
+    return repeat_while(_running, lambda search: reviewed(go_on(search, restart)), start)
 
-    def take_round(search: _Search) -> _Search:
-        end = xp.minimum(search.progress.step + _ROUND, settings.steps)
-        search = repeat_while(lambda now: _running(now) & (now.progress.step < end), advance, search)
-        point, merit, status = search.point, search.merit, search.progress.status
-        # Only points that have their moments compete. Zeroing the parameters that break them is the projection.
-        candidate, breaking = evaluate(point.parameters * (1 - broken)), point.parameters * broken
-        breach = xp.sqrt(divide(inner(breaking, breaking), details))
-        unsettled = (status == Status.CONVERGED.value) & (breach > 10 * max(tolerance, np.finfo(one.dtype).eps ** 0.5))
-        stiffness = xp.minimum(merit.stiffness * xp.where(breach > search.breach / 2, 2, 1), optimiser.max_stiffness)
-        merit = merit._replace(multipliers=merit.multipliers + merit.stiffness * breaking, stiffness=stiffness)
-        state = optimiser.for_new_penalty(search.progress.state, problem, point.parameters)
-        progress = search.progress._replace(status=xp.where(unsettled, Status.RUNNING.value, status), state=state)
-        return _Search(
-            progress, point, select(candidate.loss < search.best.loss, candidate, search.best), merit, breach
-        )
 
-    go_on = take_round if settings.penalised else advance
-    start = reviewed(_Search(progress, first, first, merit, one * np.inf))
-    return repeat_while(_running, lambda search: reviewed(go_on(search)), start)
+def _round(search: _Search, restart: _Restart) -> _Search:
+    """Some steps, and then the update of the multipliers. The penalty doubles unless the violation has halved."""
+    xp, problem, settings = namespace(restart.problem), restart.problem, restart.settings
+    end = xp.minimum(search.progress.step + _ROUND, settings.steps)
+    search = repeat_while(
+        lambda now: _running(now) & (now.progress.step < end), lambda now: _step(now, restart), search
+    )
+    point, lagrangian, status = search.point, search.lagrangian, search.progress.status
+
+    # Only points that have their moments compete. Zeroing the constrained parameters is the projection.
+    projection = Point.at(point.parameters * (1 - lagrangian.constrained), settings.loss, problem)
+    best = select(projection.loss < search.best.loss, projection, search.best)
+
+    violating = point.parameters * lagrangian.constrained
+    violation = xp.sqrt(safe_divide(inner(violating, violating), restart.details))
+    penalty = lagrangian.penalty * xp.where(violation > search.violation / 2, 2, 1)
+    lagrangian = lagrangian._replace(
+        multipliers=lagrangian.multipliers + lagrangian.penalty * violating,
+        penalty=xp.minimum(penalty, settings.optimiser.max_penalty),
+    )
+
+    allowed = 10 * max(settings.tolerance, np.finfo(violating.dtype).eps ** 0.5)
+    progress = search.progress._replace(
+        status=xp.where((status == Status.CONVERGED.value) & (violation > allowed), Status.RUNNING.value, status),
+        state=settings.optimiser.for_new_penalty(search.progress.state, problem, point.parameters),
+    )
+    return _Search(progress, point, best, lagrangian, violation)
+
+
+def _step(search: _Search, restart: _Restart) -> _Search:
+    problem, settings, old = restart.problem, restart.settings, search.progress
+
+    def evaluate(parameters: Array) -> Point:
+        return Point.at(parameters, settings.loss, problem)
+
+    point, state, stuck = settings.optimiser.step(old.state, search.point, search.lagrangian, evaluate, problem)
+    step = old.step + 1
+    history = _noted(old.history, step, point.loss)
+    status = _status(history, step, point.loss, search.lagrangian.slope(point), stuck, restart)
+    if settings.watch and status != Status.DIVERGED.value:
+        stop = settings.watch(int(step), float(point.loss), lambda: problem.at(point.parameters))
+        finished = status == Status.CONVERGED.value and not settings.penalised
+        status = np.asarray(Status.STOPPED.value) if stop and not finished else status
+    best = search.best if settings.penalised else select(point.loss < search.best.loss, point, search.best)
+    return search._replace(progress=Progress(step, status, history, state), point=point, best=best)
+
+
+def _status(history: Array, step: Scalar, loss: Scalar, slope: Scalar, stuck: Flag, restart: _Restart) -> Any:
+    """After a step. `slope` is the norm of the gradient."""
+    xp, tolerance, start = namespace(restart.problem), restart.settings.tolerance, history[0]
+    recent = history[xp.maximum(step - np.arange(_PLATEAU + 1), 0)]
+    still = (step >= _PLATEAU) & (recent.max() - recent.min() <= tolerance * xp.abs(loss))
+    # A tiny learning rate or a wrong gradient also keeps the loss still, so the gradient has to be small too.
+    small = max(tolerance, np.finfo(history.dtype).eps) * restart.details
+    flat = (slope <= 0.1 * restart.slope) | (slope**2 <= small)
+    diverged = ~xp.isfinite(loss + slope) | (loss - start > _BLOW_UP * xp.where(start == 0, 1, abs(start)))
+    status = xp.where(stuck, Status.STUCK.value, Status.RUNNING.value)
+    status = xp.where((still | stuck) & flat, Status.CONVERGED.value, status)
+    return xp.where(diverged, Status.DIVERGED.value, status)
 
 
 def _noted(history: Array, step: Scalar, loss: Scalar) -> Array:

@@ -5,11 +5,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from .._algebra.backend import Array, Scalar, namespace, pytree, static
-from .._algebra.loops import PerLevel
 from .._design.moments import violation
+from .._engine import Array, PerLevel, Scalar, namespace, pytree, static, stored_levels
 from .._lifting.level import Level
-from .._variance.propagation import stored
 from .._wavelet.wavelet import Wavelet
 from .descent import Status
 
@@ -36,7 +34,7 @@ class Fit:
 
 def largest_violation(levels: PerLevel[Level]) -> Scalar:
     xp = namespace(levels)
-    return xp.stack([xp.abs(violation(level)).max(initial=0) for level in stored(levels)]).max()
+    return xp.stack([xp.abs(violation(level)).max(initial=0) for level in stored_levels(levels)]).max()
 
 
 def message_for(status: Status, history: Float[np.ndarray, " steps"] | Array) -> str:

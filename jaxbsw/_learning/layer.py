@@ -9,12 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._algebra.backend import is_traced, to_host
+from .._engine import is_traced, stored_levels, to_host
 from .._inputs.options import choice
-from .._variance.propagation import stored
 from .._wavelet.changes import check_unchanged
 from .._wavelet.wavelet import Wavelet, check_wavelet
-from .parameters import Parametrisation, parametrize
+from .parameters import Parametrisation, parameters_of
 
 
 class FixedDesign:
@@ -32,7 +31,7 @@ class FixedDesign:
         """It leaves out what a pickle derives anew on loading, which another machine may round otherwise."""
         fixed = to_host(self.fixed)
         w, directions = (fixed, None) if isinstance(fixed, Wavelet) else (fixed.start, fixed.directions)
-        levels = [dataclasses.replace(level, gram=None) for level in stored(w.per_level)]  # type: ignore[arg-type]
+        levels = [dataclasses.replace(level, gram=None) for level in stored_levels(w.per_level)]  # type: ignore[arg-type]
         defining = dataclasses.replace(
             w, per_level=tuple(levels), transform=dataclasses.replace(w.transform, stencils=())
         )
@@ -84,8 +83,8 @@ class Layer:
                 "instead of passing it to a traced function, or use jaxbsw.parametrize for traced knots."
             )
         check_unchanged(w, "Layer")
-        parameters, fixed = parametrize(w) if train and w.bandwidth > w.moments else (None, w)
-        self._parameters, self._design = parameters, FixedDesign(fixed)  # type: ignore[arg-type]
+        parameters, fixed = parameters_of(w) if train and w.bandwidth > w.moments else (None, w)
+        self._parameters, self._design = parameters, FixedDesign(fixed)
 
     @property
     def wavelet(self) -> Wavelet:

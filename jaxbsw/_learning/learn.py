@@ -12,14 +12,20 @@ import numpy as np
 import optax
 from tqdm.auto import tqdm
 
-from .._algebra.arrays import poison
-from .._algebra.backend import is_traced, relaxed, to_host, without_derivative
-from .._algebra.loops import PerLevel, select
-from .._algebra.shards import with_hidden_axes_auto
-from .._design.finishing import rebalance, steadied
+from .._design.finishing import rebalance, with_stable_rounding
+from .._engine import (
+    PerLevel,
+    is_traced,
+    nan_unless,
+    select,
+    to_host,
+    with_hidden_axes_auto,
+    with_standard_promotion,
+    without_derivative,
+)
 from .._inputs.options import DesignWarning, choice, integer
 from .._lifting.level import Level
-from .._variance.propagation import noise_of
+from .._variance.propagation import finest_covariance_of
 from .._wavelet.changes import check_unchanged
 from .._wavelet.wavelet import Wavelet, check_wavelet, on_device, with_levels
 from .descent import Outcome, Settings, Status, descend
@@ -44,7 +50,9 @@ def learn(
     """Improve the updates of all levels of `w` at once, keeping its bandwidth and vanishing moments.
 
     The loss is ``objective(wavelet) + kappa_weight * mean(kappa_F ** 2)``, with the mean over the levels. The
-    start is `w`, projected on its moments, and the result is never worse. On a concrete wavelet the descent runs in
+    paper (section 5) minimises kappa_F one level at a time, as `design` does.
+
+    The start is `w`, projected on its moments, and the result is never worse. On a concrete wavelet the descent runs in
     NumPy and float64; an `objective` or an `optimizer` runs in JAX, in the precision that you have set. Under `jit`
     and `vmap` the whole loop runs on the device, in the precision of `w`.
 
@@ -52,6 +60,7 @@ def learn(
     since that is the wavelet that the objective has seen.
 
     Args:
+        w: The wavelet to start from.
         optimizer: An optax optimiser; by default L-BFGS. It sees the parameters of `parametrize`, and the
             loss scaled to a curvature near 1.
         constraint: ``"projected"`` moves only along directions that keep the moments. ``"penalty"`` moves
@@ -64,6 +73,9 @@ def learn(
         callback: Called as ``callback(step, loss, wavelet)`` after each step. Returning true stops the run.
             It needs a concrete run.
         progress: Whether to show a progress bar. By default, only on a terminal.
+
+    Returns:
+        A `Fit`, with the learned `wavelet` and the `history` of the loss.
 
     Examples:
         >>> w = jaxbsw.design(np.sort(np.random.default_rng(0).random(60)), order=2, levels=2, bandwidth=3)
@@ -113,7 +125,7 @@ def _on_host(w: Wavelet, settings: Settings, project: bool, callback: Any, bar: 
     start = to_host(w)
 
     def wavelet(levels: PerLevel[Level]) -> Wavelet:
-        return on_device(steadied(_with_learned(start, levels, settings)))
+        return on_device(with_stable_rounding(_with_learned(start, levels, settings)))
 
     def watch(step: int, loss: float, levels: Callable[[], PerLevel[Level]]) -> bool:
         bar.set_postfix(loss=f"{loss:.6g}", refresh=False)
@@ -121,7 +133,7 @@ def _on_host(w: Wavelet, settings: Settings, project: bool, callback: Any, bar: 
         return bool(callback and callback(step, loss, wavelet(levels())))
 
     with np.errstate(all="ignore"):  # divergence is reported below
-        outcome = descend(start.per_level, noise_of(start), settings._replace(watch=watch))
+        outcome = descend(start.per_level, finest_covariance_of(start), settings._replace(watch=watch))
     status, history = Status(int(outcome.progress.status)), outcome.progress.history
     if status == Status.BAD_START:
         raise ValueError("The loss or its gradient is not finite at the start. Check the objective and the wavelet.")
@@ -142,12 +154,12 @@ _fixed = without_derivative(
 )
 
 
-@relaxed
+@with_standard_promotion
 def _on_device(w: Wavelet, settings: Settings, project: bool) -> Fit:
     w = _fixed(jax.tree.map(jnp.asarray, w))
-    outcome = descend(w.per_level, noise_of(w), settings)
+    outcome = descend(w.per_level, finest_covariance_of(w), settings)
     status, last = outcome.progress.status, _last(outcome, settings)
-    levels = poison(outcome.best if project else last, status != Status.BAD_START.value)
+    levels = nan_unless(outcome.best if project else last, status != Status.BAD_START.value)
     converged = (status == Status.CONVERGED.value) | ((w.bandwidth == w.moments) & (status == Status.EXHAUSTED.value))
     message = "This run was traced. See converged, and history, which is NaN after the last step."
     return Fit(

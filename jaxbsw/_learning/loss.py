@@ -1,4 +1,4 @@
-"""The loss that `learn` minimises, and its gradient."""
+"""The loss that `learn` minimises, as a function of one flat vector of parameters."""
 
 import functools
 from collections.abc import Callable
@@ -8,52 +8,28 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Float
 
-from .._algebra.backend import Array, Scalar, cast, default_float, namespace, pytree, relaxed, to_host
-from .._algebra.band import Band
-from .._algebra.cyclic import entries
-from .._algebra.loops import PerLevel, Stacked, each, sweep
+from .._engine import (
+    Array,
+    Band,
+    PerLevel,
+    Scalar,
+    Stacked,
+    cast,
+    default_float,
+    map_levels,
+    namespace,
+    pytree,
+    to_host,
+    with_standard_promotion,
+)
 from .._lifting.level import Level
-from .._variance.propagation import coarsened, filter_taps, squared_kappa, squared_kappas, stored, totals, widened
+from .._variance.propagation import squared_kappas
 from .._wavelet.wavelet import Wavelet, with_levels
+from .gradient import mean_square_kappa
 from .parameters import moved, zeros_for
 
 Objective = Callable[[Wavelet], Any]
 Parameters = Float[Array, " parameters"]
-
-
-def mean_square_kappa(noise: Band, levels: PerLevel[Level]) -> tuple[Scalar, PerLevel[Array]]:
-    """The mean of kappa_F squared over the levels, and its gradient in the columns of each update.
-
-    It is reverse mode by hand, so that NumPy can run it. With T a level's dual refinement and C the covariance on
-    its fine side, the loss is linear in ``T C T'``. Its weight M goes back up as ``T' M T``, and the gradient in T
-    is ``2 M T C``.
-    """
-    count = len(levels)
-
-    def down(fine: Band, level: Level) -> tuple[Band, tuple[Scalar, Band, Band]]:
-        rows, fine = level.dual_refinement, level.reading(fine)
-        product = rows @ fine
-        coarse = coarsened(rows, fine, product)
-        return coarse, (squared_kappa(level, coarse), rows, product)
-
-    finest = widened(noise, filter_taps(lambda level: level.dual_refinement, levels))
-    coarsest, passed = sweep(down, finest, levels)
-
-    def up(weight: Band, level: Level, found: tuple[Scalar, Band, Band]) -> tuple[Band, Array]:
-        _, rows, product = found
-        gram = entries(level.gram, (rows.taps + product.taps) // 2)
-        own = gram.holding(gram.values / (count * level.live_coarse.sum()))
-        weight = weight.part(0, rows.rows) + own
-        details, columns = level.bare_dual_wavelet, level.columns
-        slope = details.dot(weight.times(product, rows.start, rows.stop), columns.start, columns.stop)
-        reach = rows.start - product.start
-        finer = rows.cross(weight @ rows, -reach, reach + 1)
-        return level.unread(finer), 2 * slope.values
-
-    reach = max(-coarsest.start, *(-level.gram.start for level in stored(levels)))
-    nothing = coarsest.holding(0 * coarsest.values).keep(-reach, reach + 1)
-    gradients = sweep(up, nothing, levels, passed, reverse=True)[1]
-    return totals(each(lambda found: found[0], passed, unroll=True)).mean(), gradients
 
 
 @pytree
@@ -92,11 +68,13 @@ class Loss:
 
     def __init__(self, w: Wavelet, objective: Objective | None, weight: float) -> None:
         self.w, self.objective, self.weight = w, objective, weight
-        self._own = jax.jit(relaxed(jax.value_and_grad(self._of_columns)))
+        self._own = jax.jit(with_standard_promotion(jax.value_and_grad(self._of_columns)))
 
     def _of_columns(self, columns: PerLevel[Array], w: Wavelet) -> Any:
         assert self.objective is not None
-        value = jnp.asarray(self.objective(with_levels(w, each(Level.with_columns, w.per_level, columns, unroll=True))))
+        value = jnp.asarray(
+            self.objective(with_levels(w, map_levels(Level.with_columns, w.per_level, columns, unroll=True)))
+        )
         if value.shape or value.dtype.kind != "f":
             raise ValueError(
                 f"objective must return one real number, not {value.dtype}{list(value.shape)}. Take a mean."

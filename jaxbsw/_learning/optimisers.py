@@ -8,20 +8,36 @@ import numpy as np
 import optax
 from jaxtyping import Float
 
-from .._algebra.arrays import divide
-from .._algebra.backend import Array, Flag, Scalar, cast, default_float, namespace, relaxed, to_host
-from .._algebra.loops import repeat_while, select
+from .._engine import (
+    Array,
+    Flag,
+    Scalar,
+    cast,
+    default_float,
+    namespace,
+    repeat_while,
+    safe_divide,
+    select,
+    to_host,
+    with_standard_promotion,
+)
 from .._wavelet.wavelet import Wavelet
+from .lagrangian import AugmentedLagrangian, Point, inner
 from .loss import Loss, Parameters, Problem, flatten
-from .merit import Merit, Point, inner
 
 Evaluate = Callable[[Parameters], Point]
-# The new point, the optimiser's state, and whether rounding hides every further decrease.
-Step = tuple[Point, Any, Flag]
 
 _MEMORY = 10
 _HALVINGS = 30
 _SUFFICIENT_DECREASE = 1e-4
+
+
+class Step(NamedTuple):
+    """The new point and the optimiser's state. It is `stuck` if rounding hides every further decrease."""
+
+    point: Point
+    state: Any
+    stuck: Flag
 
 
 class Memory(NamedTuple):
@@ -35,8 +51,8 @@ class Memory(NamedTuple):
 class LBFGS:
     """L-BFGS with backtracking. Unlike optax's, it runs on NumPy too, where there is nothing to compile."""
 
-    # A stiff penalty would outgrow a fixed learning rate, but not a line search.
-    max_stiffness = 1e6
+    # A large penalty would outgrow a fixed learning rate, but not a line search.
+    max_penalty = 1e6
 
     def start(self, problem: Problem, zeros: Parameters) -> Memory:
         return Memory((zeros,) * _MEMORY, (zeros,) * _MEMORY, (zeros.sum(),) * _MEMORY)
@@ -47,13 +63,15 @@ class LBFGS:
     def for_new_penalty(self, memory: Memory, problem: Problem, parameters: Parameters) -> Memory:
         return _forgotten(memory)
 
-    def step(self, memory: Memory, point: Point, merit: Merit, evaluate: Evaluate, problem: Problem) -> Step:
-        xp, gradient = namespace(point), merit.gradient(point)
-        direction, value = _direction(memory, gradient), merit.value(point.parameters, point.loss)
+    def step(
+        self, memory: Memory, point: Point, lagrangian: AugmentedLagrangian, evaluate: Evaluate, problem: Problem
+    ) -> Step:
+        xp, gradient = namespace(point), lagrangian.gradient(point)
+        direction, value = _direction(memory, gradient), lagrangian.value(point.parameters, point.loss)
         slope = inner(direction, gradient)
 
         def lower(trial: Point, length: Scalar) -> Flag:
-            return merit.value(trial.parameters, trial.loss) < value - _SUFFICIENT_DECREASE * length * slope
+            return lagrangian.value(trial.parameters, trial.loss) < value - _SUFFICIENT_DECREASE * length * slope
 
         def searching(search: tuple[Point, Scalar]) -> Flag:
             return ~lower(*search) & (slope > 0) & (search[1] > 0.5**_HALVINGS)
@@ -63,13 +81,13 @@ class LBFGS:
 
         trial, length = repeat_while(searching, halve, (point, 2 + 0 * slope))
         found = lower(trial, length) & (slope > 0)
-        step, change = trial.parameters - point.parameters, merit.gradient(trial) - gradient
+        step, change = trial.parameters - point.parameters, lagrangian.gradient(trial) - gradient
         curvature = inner(step, change)
-        newest = step, change, divide(1, xp.maximum(curvature, 0))
+        newest = step, change, safe_divide(1, xp.maximum(curvature, 0))
         longer = Memory._make((new, *old[:-1]) for new, old in zip(newest, memory, strict=True))
         stuck = ~found & (sum(memory.weights) == 0)
         kept = select(found, select(curvature > 0, longer, memory), _forgotten(memory))
-        return select(found, trial, point), kept, stuck
+        return Step(select(found, trial, point), kept, stuck)
 
 
 def _forgotten(memory: Memory) -> Memory:
@@ -92,11 +110,11 @@ def _direction(memory: Memory, gradient: Parameters) -> Float[Array, " parameter
 class Optax:
     """An optax optimiser, in the user's precision. It is offered each extra argument that optax's own ask for."""
 
-    max_stiffness = 16.0
+    max_penalty = 16.0
 
     def __init__(self, optimizer: optax.GradientTransformation, loss: Loss) -> None:
         self._optimizer, self._loss = optimizer, loss
-        self._update = jax.jit(relaxed(self._updated))
+        self._update = jax.jit(with_standard_promotion(self._updated))
         self._placed: tuple[Any, Any] = (None, None)
 
     def start(self, problem: Problem, zeros: Parameters) -> Any:
@@ -128,24 +146,28 @@ class Optax:
         curved = any(isinstance(node, optax.ScaleByLBFGSState) for node in nodes)
         return self.for_new_coordinates(state, problem, parameters) if curved else state
 
-    def step(self, state: Any, point: Point, merit: Merit, evaluate: Evaluate, problem: Problem) -> Step:
+    def step(
+        self, state: Any, point: Point, lagrangian: AugmentedLagrangian, evaluate: Evaluate, problem: Problem
+    ) -> Step:
         dtype, on_host = _precision(point.parameters), isinstance(state, _Opaque)
         if on_host and self._placed[0] is not problem:
             self._placed = problem, jax.device_put(cast(problem, dtype))
-        arguments = cast((point, merit), dtype), self._placed[1] if on_host else problem, self._loss.w
+        arguments = cast((point, lagrangian), dtype), self._placed[1] if on_host else problem, self._loss.w
         change, state = self._update(_opened(state), *arguments)
         if on_host:
             change, state = to_host(change), _Opaque(state)
-        return evaluate(point.parameters + change), state, np.False_
+        return Step(evaluate(point.parameters + change), state, np.False_)
 
-    def _updated(self, state: Any, at: tuple[Point, Merit], problem: Problem, w: Wavelet) -> tuple[Parameters, Any]:
-        point, merit = at
-        parameters, gradient = problem.unflatten(point.parameters), problem.unflatten(merit.gradient(point))
+    def _updated(
+        self, state: Any, at: tuple[Point, AugmentedLagrangian], problem: Problem, w: Wavelet
+    ) -> tuple[Parameters, Any]:
+        point, lagrangian = at
+        parameters, gradient = problem.unflatten(point.parameters), problem.unflatten(lagrangian.gradient(point))
 
         def function(parameters: Any) -> Any:
-            return merit.value(flatten(parameters), self._loss.differentiable(problem, flatten(parameters), w))
+            return lagrangian.value(flatten(parameters), self._loss.differentiable(problem, flatten(parameters), w))
 
-        numbers: dict[str, Any] = {"value": merit.value(point.parameters, point.loss), "grad": gradient}
+        numbers: dict[str, Any] = {"value": lagrangian.value(point.parameters, point.loss), "grad": gradient}
         functions: dict[str, Any] = {
             "value_fn": function,
             "obj_fn": function,

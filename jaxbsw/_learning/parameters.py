@@ -1,4 +1,8 @@
-"""The free parameters of the update, scaled so that gradient descent needs no tuning."""
+"""The free parameters of the update, scaled so that gradient descent needs no tuning.
+
+Each column moves along orthonormal directions, first those that keep its moments. They are *whitened*: multiplied by
+the inverse Cholesky factor of that column's block of the Hessian, which `_design/update.py` derives.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -7,24 +11,28 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from .._algebra.backend import (
+from .._design.moments import directions, projected
+from .._design.update import overlaps
+from .._engine import (
     Array,
+    Band,
+    PerLevel,
     Scalar,
+    as_array,
     cast,
     host_or_traced,
     is_traced,
+    map_levels,
     namespace,
     original_of,
     pytree,
+    quadratic_forms,
+    scan,
     to_device,
     with_original,
 )
-from .._algebra.band import Band
-from .._algebra.loops import PerLevel, each, scan
-from .._design.moments import directions, projected
-from .._design.update import overlaps
-from .._lifting.level import Level
-from .._variance.propagation import forms, noise_of, propagate, squared_kappa, totals
+from .._lifting.level import Level, supports
+from .._variance.propagation import finest_covariance_of, propagate, squared_kappa
 from .._wavelet.changes import check_unchanged
 from .._wavelet.wavelet import Wavelet, check_wavelet, on_device, with_changes, with_levels
 
@@ -53,7 +61,10 @@ def _rebuilt(rebuild: Parametrisation, parameters: PerLevel[Array]) -> Wavelet:
 def parametrize(w: Wavelet) -> tuple[Any, Callable[[Any], Wavelet]]:
     """Take the free parameters of the update out, for a training loop of your own.
 
-    Within a model, use a `Layer`. This function also takes a traced wavelet.
+    Within a model, use a `Layer`.
+
+    Args:
+        w: A wavelet, which may be traced.
 
     Returns:
         ``(parameters, rebuild)``. `parameters` is a pytree of zeros that stands for `w`. ``rebuild(parameters)``
@@ -70,6 +81,11 @@ def parametrize(w: Wavelet) -> tuple[Any, Callable[[Any], Wavelet]]:
     """
     check_wavelet(w, "parametrize")
     check_unchanged(w, "parametrize")
+    return parameters_of(w)
+
+
+def parameters_of(w: Wavelet) -> tuple[PerLevel[Array], Parametrisation]:
+    """`parametrize`, for a wavelet that has been checked."""
     rebuild = _parametrised(w)
     if is_traced(rebuild):
         return zeros_for(rebuild.directions), rebuild
@@ -84,8 +100,8 @@ def placed(start: Wavelet, directions: PerLevel[Array]) -> Parametrisation:
 
 @host_or_traced()
 def _parametrised(w: Wavelet) -> Parametrisation:
-    levels = each(projected, w.per_level, unroll=True)
-    return Parametrisation(with_levels(w, levels), whitened(levels, noise_of(w), w.bandwidth - w.moments))
+    levels = map_levels(projected, w.per_level, unroll=True)
+    return Parametrisation(with_levels(w, levels), whitened(levels, finest_covariance_of(w), w.bandwidth - w.moments))
 
 
 def zeros_for(moves: PerLevel[Array]) -> PerLevel[Array]:
@@ -93,14 +109,14 @@ def zeros_for(moves: PerLevel[Array]) -> PerLevel[Array]:
 
 
 def moved(levels: PerLevel[Level], moves: PerLevel[Array], parameters: PerLevel[Array]) -> PerLevel[Level]:
-    return each(Level.moved, levels, _changes(moves, parameters), unroll=True)
+    return map_levels(Level.moved, levels, _changes(moves, parameters), unroll=True)
 
 
 def _changes(moves: PerLevel[Array], parameters: PerLevel[Array]) -> PerLevel[Array]:
     def change(moves: Array, amounts: Array) -> Array:
         return cast((moves * amounts[..., None, :]).sum(-3), moves.dtype)
 
-    return each(change, moves, parameters, unroll=True)
+    return map_levels(change, moves, parameters, unroll=True)
 
 
 def whitened(levels: PerLevel[Level], noise: Band, count: int) -> PerLevel[Array]:
@@ -110,19 +126,19 @@ def whitened(levels: PerLevel[Level], noise: Band, count: int) -> PerLevel[Array
     """
 
     def visit(level: Level, fine: Band, coarse: Band) -> tuple[Scalar, Array]:
-        return squared_kappa(level, coarse), forms(level.bare_dual_wavelet, fine)
+        return squared_kappa(level, coarse), quadratic_forms(level.dual_wavelet_before_balance, fine)
 
-    found = propagate(noise, lambda level: level.dual_refinement, visit, levels)
-    scale = 2 * detail_count(levels) / totals(each(lambda pair: pair[0], found, unroll=True)).sum()
+    found = propagate(noise, levels, visit)
+    scale = 2 * detail_count(levels) / as_array(map_levels(lambda pair: pair[0], found, unroll=True)).sum()
 
-    def whiten(level: Level, pair: tuple[Scalar, Array]) -> Array:
+    def whiten(level: Level, pair: tuple[Scalar, Array], support: Array) -> Array:
         basis = directions(level)[:count]
         if not count:
             return basis
         blocks = overlaps(level.columns.holding(basis), level.gram, 0)[:, :, 0] * pair[1]
-        return _whiten(basis, blocks * (scale / level.live_coarse.sum()))
+        return _whiten(basis, blocks * (scale / level.live_coarse.sum())) * support
 
-    return each(whiten, levels, found)
+    return map_levels(whiten, levels, found, supports(levels))
 
 
 def _whiten(basis: Float[Array, "free bandwidth pairs"], blocks: Float[Array, "free free pairs"]) -> Array:
@@ -142,4 +158,4 @@ def _whiten(basis: Float[Array, "free bandwidth pairs"], blocks: Float[Array, "f
 
 def detail_count(levels: PerLevel[Level]) -> Scalar:
     """The mean of kappa_F squared, scaled to start at this, has a Hessian near the identity in whitened parameters."""
-    return totals(each(lambda level: level.live_details.sum(), levels, unroll=True)).sum()
+    return as_array(map_levels(lambda level: level.live_details.sum(), levels, unroll=True)).sum()

@@ -8,14 +8,15 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse import csr_array
 
-from .._algebra.band import Band
+from .._engine import Band
 from .._inputs.options import MAX_BANDWIDTH, MAX_ORDER
 from .._splines.grid import coarsen, margin, max_levels
 from .factorization import Factorization, as_refinement, factorize
+from .steps import Filters
 
 
-def custom_filters(knots: int, refinements: Sequence[Any]) -> tuple[int, tuple[list[Band], ...]]:
-    """The order whose sizes the matrices have, and the four bare filters of each level."""
+def custom_filters(knots: int, refinements: Sequence[Any]) -> tuple[int, tuple[Filters, ...]]:
+    """The order whose sizes the matrices have, and the filters of each level before its update."""
     if not isinstance(refinements, list | tuple) or not 1 <= len(refinements) <= max_levels(knots):
         raise ValueError(f"refinements must be a list of 1 to {max_levels(knots)} matrices, finest level first.")
     matrices = [as_refinement(matrix) for matrix in refinements]
@@ -34,7 +35,7 @@ def custom_filters(knots: int, refinements: Sequence[Any]) -> tuple[int, tuple[l
     return order, tuple(_filters(factorize(matrix), matrix, margin(order)) for matrix in matrices)
 
 
-def _filters(factors: Factorization, refinement: csr_array, first: int) -> list[Band]:
+def _filters(factors: Factorization, refinement: csr_array, first: int) -> Filters:
     """The details begin at pair `first`."""
     fine, pairs = refinement.shape
     details = np.setdiff1d(np.arange(fine), factors.coarse)
@@ -48,6 +49,5 @@ def _filters(factors: Factorization, refinement: csr_array, first: int) -> list[
     inverse = functools.reduce(lambda done, step: done @ (2 * identity - step), factors.steps, identity)
     coarse = csr_array((1 / factors.scale, (owners[0], factors.coarse)), shape=(pairs, fine))
     detail = csr_array((np.ones(len(details)), (owners[1], details)), shape=(pairs, fine))
-    return [
-        Band.from_sparse(rows, 2) for rows in (refinement.T, detail @ inverse.T, coarse @ forward, detail @ forward)
-    ]
+    matrices = refinement.T, detail @ inverse.T, coarse @ forward, detail @ forward
+    return Filters(*(Band.from_sparse(rows, 2) for rows in matrices))

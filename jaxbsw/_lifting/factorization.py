@@ -1,4 +1,8 @@
-"""Factor a banded refinement matrix into lifting steps: Euclid's algorithm on its rows (the paper's appendix)."""
+"""Factor a banded refinement matrix into lifting steps, by Euclid's algorithm on its rows.
+
+This is the theorem "factorisation into lifting steps" in the paper's section 2.4, by the constructive proof in its
+appendix.
+"""
 
 from typing import Any, NamedTuple
 
@@ -32,7 +36,13 @@ class Factorization(NamedTuple):
 
 
 def factorize(refinement: Any) -> Factorization:
-    """Factor a banded refinement matrix, dense or sparse, with a row for each fine scaling function.
+    """Factor a banded refinement matrix into lifting steps (the paper's section 2.4).
+
+    Args:
+        refinement: A dense or sparse matrix with a row for each fine and a column for each coarse scaling function.
+
+    Returns:
+        A `Factorization`.
 
     Raises:
         ValueError: If its even and odd rows share a factor, so that no transform with a banded inverse has

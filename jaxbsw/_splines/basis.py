@@ -1,11 +1,11 @@
-"""B-spline values, moments and power coefficients, each from a local window of knots."""
+"""B-spline values, moments and power coefficients (the paper's section 2.2), each from a local window of knots."""
 
 import math
 from typing import Any
 
 from jaxtyping import Float, Int
 
-from .._algebra.backend import Array, Scalar, namespace
+from .._engine import Array, Scalar, namespace
 from .grid import Grid
 
 
@@ -19,8 +19,8 @@ def basis_values(
 ) -> Float[Array, "order points"]:
     """At each x, the `order` B-splines that live on its knot `interval`.
 
-    Entry t belongs to coefficient ``interval + t``. This is the Cox-de Boor recursion, whose last
-    `derivative` stages differentiate.
+    Entry t belongs to coefficient ``interval + t``. This is the Cox-de Boor recursion of the definition
+    "B-splines", whose last `derivative` stages differentiate.
     """
     values = blossoms(knots, last, interval, [x] * (order - 1 - derivative), order)
     return values * (derivative < order) + namespace(x).zeros_like(x)
@@ -64,7 +64,8 @@ def local_moments(grid: Grid, count: int, centre: Scalar, unit: Scalar) -> Float
 def local_powers(grid: Grid, centre: Scalar, unit: Scalar) -> Float[Array, "order rows"]:
     """Each B-spline's coefficient in ``((x - centre) / unit) ** q``, for q < order.
 
-    By Marsden's identity they are elementary symmetric polynomials in the B-spline's inner knots.
+    By the theorem "power coefficients", which is Marsden's identity, each is the mean of all products of q of the
+    B-spline's inner knots.
     """
     order = grid.order
     knots = [(grid.knot(j - order // 2) - centre) / unit for j in range(1, order)]

@@ -5,8 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from .._algebra.backend import Array, Scalar, namespace
-from .._algebra.band import Band
+from .._engine import Array, Band, Scalar, namespace
 from .basis import blossoms
 from .grid import margin
 
@@ -34,7 +33,7 @@ class Circle(NamedTuple):
     def coarsened(self, levels: int) -> "Circle":
         return self._replace(knots=self.knots[:: 2**levels])
 
-    def evened(self) -> "Circle":
+    def with_even_count(self) -> "Circle":
         """An odd number of knots gets one more, in the middle of the gap at the seam."""
         if len(self.knots) % 2 == 0:
             return self
@@ -47,7 +46,7 @@ def insertion(circle: Circle, order: int) -> Band:
     count, slot = len(circle.knots), np.arange(len(circle.knots) + 1)
     first = slot - order // 2
     interval = first - (first + 1) // (count + 1)
-    weights = _converted(circle, interval, [circle.evened().at(first + j) for j in range(1, order)], order)
+    weights = _converted(circle, interval, [circle.with_even_count().at(first + j) for j in range(1, order)], order)
     reach = -(-(margin(order) + 1) // count)
     turn, source = np.divmod(slot + np.arange(-reach, reach + 1)[:, None], count + 1)
     entry = turn * count + source - interval + margin(order)
@@ -60,7 +59,7 @@ def removal(circle: Circle, order: int) -> Band:
     slot = np.arange(len(circle.knots) + 1)
     # From the middle outwards, so that away from the seam each stage just selects.
     inner = sorted(range(1 - order // 2, (order + 1) // 2), key=lambda j: abs(j - 0.25))
-    weights = _converted(circle.evened(), slot, [circle.at(slot + j) for j in inner], order)
+    weights = _converted(circle.with_even_count(), slot, [circle.at(slot + j) for j in inner], order)
     return Band(weights * (slot < len(circle.knots)), -margin(order)).wrapped()
 
 

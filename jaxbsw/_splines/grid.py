@@ -1,12 +1,12 @@
-"""Which knot belongs to which slot, at every level.
+"""The multilevel grid (the paper's section 2.1): which knot belongs to which slot, at every level.
 
 Slot i of a level carries the B-spline on that level's knots ``i - order // 2 .. i + ceil(order / 2)``, where
 an index beyond an end means the end knot. A slot is *live* if that support is not empty. The others are
 padding: they give every level, phase and series of a batch a regular shape. *Pair* k is the slots 2k and 2k + 1,
 counted so that the first coarse coefficient is pair 0.
 
-On a non-decimated level the coefficients of all phases stand end to end, with empty slots between them. The level
-is a decimated one on that array followed by itself one slot further on. So all levels have one shape.
+On a non-decimated level (section 3.5) the coefficients of all phases stand end to end, with empty slots between them.
+The level is a decimated one on that array followed by itself one slot further on. So all levels have one shape.
 """
 
 import dataclasses
@@ -14,8 +14,7 @@ import dataclasses
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
-from .._algebra.arrays import window
-from .._algebra.backend import Array, Scalar, namespace, pytree, static
+from .._engine import Array, Scalar, namespace, pytree, static, window
 
 
 def margin(order: int) -> int:
@@ -39,7 +38,7 @@ def nondecimated_frame(count: int, order: int, levels: int) -> tuple[int, int]:
     return (margin(order) + 1) * phases, (order - (1 - count) // phases) * phases
 
 
-def doubled(fine: Shaped[Array, "*batch size"], pairs: slice = slice(None)) -> Shaped[Array, "*batch _twice"]:
+def with_both_phases(fine: Shaped[Array, "*batch size"], pairs: slice = slice(None)) -> Shaped[Array, "*batch _twice"]:
     """What a non-decimated level reads, or what some of its `pairs` do."""
     size = fine.shape[-1]
     start, stop, _ = pairs.indices(size)
@@ -49,8 +48,8 @@ def doubled(fine: Shaped[Array, "*batch size"], pairs: slice = slice(None)) -> S
     return namespace(fine).concatenate(parts, axis=-1)
 
 
-def folded(both: Shaped[Array, "*batch twice"]) -> Shaped[Array, "*batch size"]:
-    """The adjoint of `doubled`."""
+def sum_of_phases(both: Shaped[Array, "*batch twice"]) -> Shaped[Array, "*batch size"]:
+    """The adjoint of `with_both_phases`."""
     size = both.shape[-1] // 2
     return both[..., :size] + window(both[..., size:], -1, size)
 

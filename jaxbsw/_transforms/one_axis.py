@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from .._algebra.backend import Array, Flat, compiled, detached, is_traced, original_of, settings, to_host
+from .._engine import Array, Flat, compiled, is_traced, original_of, private_copy, settings, to_host
 from .._inputs.labels import axis_of, check_against, labels_of
 from .._inputs.numbers import as_data, as_parts, result_dtype, working_dtype
 from .._inputs.options import DesignWarning
@@ -17,15 +17,22 @@ from .._wavelet.wavelet import Wavelet, check_wavelet, site_offsets
 
 
 def wavedec(data: ArrayLike, w: Wavelet, axis: int | str = -1, *, dtype: DTypeLike | None = None) -> list[jax.Array]:
-    """Decompose `data` along `axis` into ``[coarse, coarsest details, ..., finest details]``.
+    """The decimated wavelet transform of `data` along one axis (the paper's sections 3.3 and 3.4).
 
-    `data` holds spline coefficients if `w` comes from `design`. If it comes from `design_for_samples`, `data`
-    holds samples and the list ends with what the spline misses of them. Other axes are a batch. float32,
-    float64 and complex data keep their dtype. Integers become floats, and bfloat16 and float16 become float32. A
-    `dtype`, here and in the other transforms, is that of the results. The sums stay in float32 or better.
+    One NaN in `data` reaches the coefficients around it on every level, and from there much or all of the round trip.
+    Design on the other points, or fill it in with `denoise` first.
 
-    One NaN in `data` spreads to the coefficients around it on every level, and from there over much or all of the
-    round trip. Design on the other points, or fill it in with `denoise` first.
+    Args:
+        data: An array with ``w.size`` entries along `axis`, whose other axes are a batch. It holds spline coefficients
+            if `w` comes from `design`, and samples if it comes from `design_for_samples`.
+        w: A decimated wavelet.
+        axis: The axis of the signal, or the name of that dimension of an xarray.
+        dtype: That of the results. By default float32, float64 and complex data keep theirs, integers become floats,
+            and half precision becomes float32. The sums are in float32 or better.
+
+    Returns:
+        The list ``[coarse, coarsest details, ..., finest details]``. Each array has the shape of `data`, but for its
+            length along `axis`. For samples the list ends with the residual, which is what the spline misses of them.
     """
     return _forward(data, w, axis, dtype, "wavedec")
 
@@ -33,15 +40,32 @@ def wavedec(data: ArrayLike, w: Wavelet, axis: int | str = -1, *, dtype: DTypeLi
 def waverec(
     coeffs: Sequence[ArrayLike | None], w: Wavelet, axis: int = -1, *, dtype: DTypeLike | None = None
 ) -> jax.Array:
-    """The inverse of `wavedec`: an array of exactly the shape that went in. `None` stands for zeros."""
+    """The inverse of `wavedec`.
+
+    Args:
+        coeffs: A list like the one that `wavedec` returns. `None` in the place of an array stands for zeros.
+        w: The wavelet that made the coefficients.
+        axis: The number of the axis that was transformed.
+        dtype: That of the result, as in `wavedec`.
+
+    Returns:
+        An array of the shape that was transformed.
+    """
     return _inverse(coeffs, w, axis, dtype, "waverec")
 
 
 def swt(data: ArrayLike, w: Wavelet, axis: int | str = -1, *, dtype: DTypeLike | None = None) -> list[jax.Array]:
-    """The non-decimated transform: `wavedec` for every choice of even or odd knots at every level.
+    """The non-decimated transform: `wavedec` for every choice of even or odd knots (the paper's section 3.5).
 
-    `w` is designed with ``decimated=False``, and any length will do. Each level has a detail for every inner
-    knot, in the order of the knots. The coarse array interleaves the ``2 ** levels`` coarse splines.
+    Args:
+        data: An array with ``w.size`` entries along `axis`, which may be any number. Its other axes are a batch.
+        w: A wavelet that was designed with ``decimated=False``.
+        axis: The axis of the signal, or the name of that dimension of an xarray.
+        dtype: That of the results, as in `wavedec`.
+
+    Returns:
+        A list in the order of that of `wavedec`. Each level has a detail for every inner knot, in the order of the
+            knots. The coarse array interleaves the ``2 ** levels`` coarse splines.
 
     Examples:
         >>> w = jaxbsw.design_for_samples(np.arange(50.0) ** 1.1, order=2, levels=3, decimated=False)
@@ -54,15 +78,32 @@ def swt(data: ArrayLike, w: Wavelet, axis: int | str = -1, *, dtype: DTypeLike |
 def iswt(
     coeffs: Sequence[ArrayLike | None], w: Wavelet, axis: int = -1, *, dtype: DTypeLike | None = None
 ) -> jax.Array:
-    """The inverse of `swt`. For changed coefficients, it is the mean of all the decimated reconstructions."""
+    """The inverse of `swt`. For changed coefficients, it is the mean of all the decimated reconstructions.
+
+    Args:
+        coeffs: A list like the one that `swt` returns. `None` in the place of an array stands for zeros.
+        w: The wavelet that made the coefficients.
+        axis: The number of the axis that was transformed.
+        dtype: That of the result, as in `wavedec`.
+
+    Returns:
+        An array of the shape that was transformed.
+    """
     return _inverse(coeffs, w, axis, dtype, "iswt")
 
 
 def mra(data: ArrayLike, w: Wavelet, axis: int | str = -1, *, dtype: DTypeLike | None = None) -> list[jax.Array]:
-    """Split `data` into components that have its shape and add up to it: a multiresolution analysis.
+    """The multiresolution analysis of `data`: one component for each scale, which add up to it.
 
-    There is one for each entry of the list of `wavedec`, or of `swt` if `w` is non-decimated. It is the reconstruction
-    from that entry alone.
+    Args:
+        data: An array with ``w.size`` entries along `axis`, whose other axes are a batch.
+        w: A wavelet, decimated or not.
+        axis: The axis of the signal, or the name of that dimension of an xarray.
+        dtype: That of the results, as in `wavedec`.
+
+    Returns:
+        A list of arrays of the shape of `data`. Each is the reconstruction from one entry of the list of `wavedec`, or
+            of `swt` if `w` is non-decimated.
 
     Examples:
         >>> x = np.arange(50.0) ** 1.1
@@ -112,7 +153,7 @@ def _forward(given: ArrayLike, w: Wavelet, axis: int | str, dtype: Any, caller: 
     data = as_data(given, "data")
     axis, dtype = check_data(given, data, w, axis), result_dtype(dtype, data)
     return (_components if caller == "mra" else _decompose)(
-        transform_for(w, data.dtype).flat, detached(data), axis=axis, dtype=dtype
+        transform_for(w, data.dtype).flat, private_copy(data), axis=axis, dtype=dtype
     )
 
 

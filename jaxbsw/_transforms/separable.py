@@ -8,11 +8,9 @@ import jax
 import jax.numpy as jnp
 from numpy.typing import ArrayLike, DTypeLike
 
-from .._algebra.arrays import window
-from .._algebra.backend import Array, compiled, detached
+from .._engine import Array, compiled, private_copy, run, window
 from .._inputs.labels import axis_of
 from .._inputs.numbers import as_data, as_parts, result_dtype
-from .._plans.planner import run
 from .._wavelet.transform import Transform
 from .._wavelet.wavelet import Wavelet, check_wavelet
 from .one_axis import check_data, in_dtype, transform_for
@@ -27,12 +25,20 @@ def wavedecn(
     *,
     dtype: DTypeLike | None = None,
 ) -> list[Any]:
-    """Decompose an image or a volume, with one decimated wavelet for each of `axes`: by default the last ones.
+    """The separable decimated transform of an image or a volume.
 
-    As in PyWavelets, the result is the coarse array and then a dict for each level, coarsest first. Its keys
-    have a letter for each axis, ``"a"`` for coarse and ``"d"`` for detail. If any wavelet takes samples, the
-    list ends with what the tensor-product spline misses of them. An axis whose wavelet has run out of levels
-    stays as it is while the others go on, so on those levels its letter is always ``"a"``.
+    An axis whose wavelet has run out of levels stays as it is while the others go on.
+
+    Args:
+        data: An array with as many entries along each of `axes` as its wavelet takes. Its other axes are a batch.
+        wavelets: A list with one decimated wavelet for each of `axes`.
+        axes: One axis or several, by number or by the names of an xarray's dimensions. By default the last ones.
+        dtype: That of the results, as in `wavedec`.
+
+    Returns:
+        As in PyWavelets, the coarse array and then a dict for each level, coarsest first. Its keys have a letter for
+            each axis: ``"d"`` for detail, and ``"a"`` for coarse or for an axis that has run out. If any wavelet takes
+            samples, the list ends with what the tensor-product spline misses of them.
 
     Examples:
         >>> rows, columns = (jaxbsw.design_for_samples(np.arange(n) ** 1.2, levels=2) for n in (20, 30))
@@ -49,7 +55,17 @@ def waverecn(
     *,
     dtype: DTypeLike | None = None,
 ) -> jax.Array:
-    """The inverse of `wavedecn`. `None`, or a key that a dict lacks, stands for zeros."""
+    """The inverse of `wavedecn`.
+
+    Args:
+        coeffs: A list like the one that `wavedecn` returns. `None`, or a key that a dict lacks, stands for zeros.
+        wavelets: The wavelets that made the coefficients.
+        axes: The numbers of the axes that were transformed.
+        dtype: That of the result, as in `wavedec`.
+
+    Returns:
+        An array of the shape that was transformed.
+    """
     return _inverse(coeffs, wavelets, axes, dtype, "waverecn")
 
 
@@ -60,10 +76,17 @@ def swtn(
     *,
     dtype: DTypeLike | None = None,
 ) -> list[Any]:
-    """`swt` along several axes, with one non-decimated wavelet for each. The list is like that of `wavedecn`.
+    """The separable non-decimated transform, which is `swt` along several axes.
 
-    Along a ``"d"`` axis, an array has the length of the details of `swt`. Along an ``"a"`` axis, it has that of the
-    coarse array of an `swt` that ends at its level.
+    Args:
+        data: An array with as many entries along each of `axes` as its wavelet takes. Its other axes are a batch.
+        wavelets: A list with one non-decimated wavelet for each of `axes`.
+        axes: One axis or several, by number or by the names of an xarray's dimensions. By default the last ones.
+        dtype: That of the results, as in `wavedec`.
+
+    Returns:
+        A list like that of `wavedecn`. Along a ``"d"`` axis, an array has the length of the details of `swt`. Along an
+            ``"a"`` axis, it has that of the coarse array of an `swt` that ends at its level.
 
     Examples:
         >>> w = jaxbsw.design_for_samples(np.arange(20.0) ** 1.2, order=2, levels=2, decimated=False)
@@ -81,7 +104,17 @@ def iswtn(
     *,
     dtype: DTypeLike | None = None,
 ) -> jax.Array:
-    """The inverse of `swtn`. For changed coefficients, it is the mean of all the decimated reconstructions."""
+    """The inverse of `swtn`. For changed coefficients, it is the mean of all the decimated reconstructions.
+
+    Args:
+        coeffs: A list like the one that `swtn` returns. `None`, or a key that a dict lacks, stands for zeros.
+        wavelets: The wavelets that made the coefficients.
+        axes: The numbers of the axes that were transformed.
+        dtype: That of the result, as in `wavedec`.
+
+    Returns:
+        An array of the shape that was transformed.
+    """
     return _inverse(coeffs, wavelets, axes, dtype, "iswtn")
 
 
@@ -90,7 +123,7 @@ def _forward(data: ArrayLike, wavelets: Sequence[Wavelet], axes: Any, dtype: Any
     transforms, places = _check(wavelets, axes, data, array, caller)
     for w, axis in zip(wavelets, places, strict=True):
         check_data(data, array, w, axis, "axes")
-    return _decompose(transforms, detached(array), axes=places, dtype=result_dtype(dtype, array))
+    return _decompose(transforms, private_copy(array), axes=places, dtype=result_dtype(dtype, array))
 
 
 def _inverse(coeffs: Sequence[Any], wavelets: Sequence[Wavelet], axes: Any, dtype: Any, caller: str) -> jax.Array:
@@ -173,9 +206,9 @@ def _decompose_along(transforms: list[Transform], data: Array, axes: tuple[int, 
     coarse = _on_each_axis(Transform.to_spline, transforms, data, axes)
     coeffs: list[Any] = []
     if any(transform.takes_samples for transform in transforms):
-        taint = sum(transform.taint().astype(data.dtype) for transform in transforms)
+        nan_or_zero = sum(transform.nan_or_zero().astype(data.dtype) for transform in transforms)
         fitted = _on_each_axis(Transform.evaluate, transforms, coarse, axes)
-        coeffs.append(_on_each_axis(Transform.mask, transforms, data, axes) - fitted + taint)
+        coeffs.append(_on_each_axis(Transform.mask, transforms, data, axes) - fitted + nan_or_zero)
     for level in range(_depth(transforms)):
         parts = {"": coarse}
         for transform, axis in zip(transforms, axes, strict=True):

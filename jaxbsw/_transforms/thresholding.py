@@ -1,4 +1,4 @@
-"""Shrink coefficients."""
+"""Shrink coefficients, as the paper's section 4.2 does to compress and to denoise."""
 
 from collections.abc import Callable
 from typing import Any, Literal
@@ -9,8 +9,7 @@ import numpy as np
 from jaxtyping import Inexact
 from numpy.typing import ArrayLike
 
-from .._algebra.arrays import poison
-from .._algebra.backend import Array, Scalar, compiled, detached, is_traced, namespace
+from .._engine import Array, Scalar, compiled, is_traced, namespace, nan_unless, private_copy
 from .._inputs.numbers import as_data, in_unit, unit_of
 from .._inputs.options import choice
 
@@ -21,9 +20,16 @@ MODES = ("soft", "hard", "garrote")
 def threshold(data: ArrayLike, value: ArrayLike, mode: Mode = "soft") -> jax.Array:
     """Zero the entries of `data` whose magnitude is at most `value`, and shrink the others.
 
-    ``"hard"`` keeps them, ``"soft"`` takes `value` off their magnitude, and ``"garrote"`` takes off
-    ``value ** 2 / magnitude``. `value` broadcasts. Results and gradients are finite at zero, for tiny data, and for
-    an infinite `value`. A negative one is refused, or gives NaN if it is traced.
+    Results and gradients are finite at zero, for tiny data, and for an infinite `value`.
+
+    Args:
+        data: One real or complex array, such as the details of a level.
+        value: The threshold, which broadcasts against `data`. A negative one is refused, or gives NaN if it is traced.
+        mode: ``"hard"`` keeps the large entries, ``"soft"`` takes `value` off their magnitude, and ``"garrote"`` takes
+            off ``value ** 2 / magnitude``.
+
+    Returns:
+        An array of the broadcast shape.
 
     Examples:
         >>> jaxbsw.threshold(np.array([-4.0, 0.0, 1.0, 8.0]), 2.0, "garrote").tolist()
@@ -38,7 +44,7 @@ def threshold(data: ArrayLike, value: ArrayLike, mode: Mode = "soft") -> jax.Arr
     limit = in_unit(value, "value", unit_of(data), difference=True)
     if not is_traced(limit) and not np.all(limit >= 0):
         raise ValueError("value must not be negative or NaN: it is compared with magnitudes.")
-    return _threshold(detached(as_data(data, "data")), limit, mode=mode)
+    return _threshold(private_copy(as_data(data, "data")), limit, mode=mode)
 
 
 def _is_coefficient_list(data: Any) -> bool:
@@ -62,5 +68,5 @@ def shrink(data: Inexact[Array, "..."], value: Scalar, mode: str) -> Inexact[Arr
 
 
 _threshold: Callable[..., Any] = compiled(
-    lambda data, value, mode: poison(shrink(data, value.astype(data.real.dtype), mode), value >= 0), ["mode"]
+    lambda data, value, mode: nan_unless(shrink(data, value.astype(data.real.dtype), mode), value >= 0), ["mode"]
 )

@@ -4,34 +4,38 @@ from typing import Any, Literal
 
 import jax
 
-from .._algebra.arrays import root, window
-from .._algebra.backend import host_or_traced, namespace, to_device
-from .._algebra.cyclic import entries
-from .._algebra.lanczos import largest_eigenvalue
-from .._algebra.loops import each, sweep
-from .._wavelet.wavelet import Wavelet, check_wavelet
-from .propagation import (
-    covariances,
-    forms_of_entries,
-    noise_of,
-    refined,
-    residual_variances,
-    squared_gain,
-    squared_kappas,
-    squared_norms,
-    totals,
-    variances,
+from .._engine import (
+    as_array,
+    host_or_traced,
+    map_levels,
+    namespace,
+    quadratic_forms_of_entries,
+    safe_sqrt,
+    scan_levels,
+    to_device,
+    whole_entries,
+    window,
 )
+from .._wavelet.wavelet import Wavelet, check_wavelet
+from .coefficients import refined, residual_variances, squared_gain, squared_norms, variances
+from .lanczos import largest_eigenvalue
+from .propagation import covariances, finest_covariance_of, squared_kappas
 
 
 def variance_propagation(w: Wavelet, norm: Literal["fro", 2] = "fro") -> jax.Array:
     """How much noise the coarse approximation keeps, relative to an orthogonal projection.
 
-    With P the projection that zeroes the details of the first j + 1 levels, and r its rank, entry j is
-    ``||P||_F / sqrt(r)`` (the paper's kappa_F) or, with ``norm=2``, ``||P||_2`` (kappa_2). So the last entry
-    is the coarsest level, and 1 is ideal. Both cost O(n) and are differentiable, kappa_2 once only. P is scaled by
-    the noise that the wavelet was designed for. A non-decimated wavelet gives the root mean square, or the maximum,
-    over its phases.
+    This is the definition "multiscale variance propagation" in the paper's section 5. With P the projection that zeroes
+    the details down to a level, and r its rank, kappa_F is ``||P||_F / sqrt(r)`` and kappa_2 is ``||P||_2``. Both are 1
+    at best. P is scaled by the noise that the wavelet was designed for. Both cost O(n) and are differentiable, kappa_2
+    once only.
+
+    Args:
+        w: A wavelet. A non-decimated one gives the root mean square, or for kappa_2 the maximum, over its phases.
+        norm: ``"fro"`` for kappa_F, or 2 for kappa_2.
+
+    Returns:
+        An array of shape ``(levels,)``, finest level first.
 
     Examples:
         >>> knots = np.sort(np.random.default_rng(0).random(1000))
@@ -48,20 +52,26 @@ def variance_propagation(w: Wavelet, norm: Literal["fro", 2] = "fro") -> jax.Arr
 @host_or_traced("spectral")
 def _kappas(w: Wavelet, spectral: bool) -> Any:
     if spectral:
-        found = covariances(noise_of(w), w.per_level)
-        squares = totals(each(lambda level, noise: largest_eigenvalue(level.gram, noise), w.per_level, found))
+        found = covariances(finest_covariance_of(w), w.per_level)
+        squares = as_array(map_levels(lambda level, noise: largest_eigenvalue(level.gram, noise), w.per_level, found))
     else:
-        squares = squared_kappas(noise_of(w), w.per_level)
+        squares = squared_kappas(finest_covariance_of(w), w.per_level)
     return namespace(squares).sqrt(squares)
 
 
 def threshold_gain(w: Wavelet) -> jax.Array:
-    """How much noise is amplified by dropping single details, for each level, finest first.
+    """How much noise is amplified by dropping single details.
 
     Its square is the mean, over a level's details, of a detail's variance times the squared norm of its wavelet.
     That is 1 for an orthogonal basis. kappa_F does not see it, because a projection drops all the details of a level
     together. If it is well above 1, design with ``balance=True`` before you threshold. It costs O(n) and is
-    differentiable. The noise is the one that `w` was designed for.
+    differentiable.
+
+    Args:
+        w: A wavelet. The noise is the one that it was designed for.
+
+    Returns:
+        An array of shape ``(levels,)``, finest level first.
 
     Examples:
         >>> plain, balanced = (jaxbsw.design_for_samples(np.arange(200.0), balance=b) for b in (False, True))
@@ -74,16 +84,21 @@ def threshold_gain(w: Wavelet) -> jax.Array:
 
 @host_or_traced()
 def gains(w: Wavelet) -> Any:
-    found = each(squared_gain, w.per_level, variances(noise_of(w), w.per_level)[1], squared_norms(w)[1])
-    return root(totals(found))
+    found = map_levels(
+        squared_gain, w.per_level, variances(finest_covariance_of(w), w.per_level)[1], squared_norms(w)[1]
+    )
+    return safe_sqrt(as_array(found))
 
 
 def coefficient_variances(w: Wavelet) -> list[jax.Array]:
-    """The variance of every coefficient, in a list like that of `wavedec` or `swt`.
+    """The variance of every coefficient of noise. Divide details by the square roots before comparing them.
 
-    The noise is the one that `w` was designed for: by default white, with variance 1. Divide details by the
-    square roots before comparing them. Padding has variance 0, and so has the last array of a wavelet for
-    samples whose prefilter interpolates, as those of order 1 and 2 do.
+    Args:
+        w: A wavelet. The noise is the one that it was designed for: by default white, with variance 1.
+
+    Returns:
+        A list with the shapes that `wavedec` or `swt` gives for one series. Padding has variance 0, and so has the
+            residual of a wavelet for samples whose prefilter interpolates, as those of order 1 and 2 do.
     """
     check_wavelet(w, "coefficient_variances")
     return to_device(_coefficient_variances(w))
@@ -91,7 +106,7 @@ def coefficient_variances(w: Wavelet) -> list[jax.Array]:
 
 @host_or_traced()
 def _coefficient_variances(w: Wavelet) -> list[Any]:
-    parts = w.transform.layout.listed(*variances(noise_of(w), w.per_level))
+    parts = w.transform.layout.listed(*variances(finest_covariance_of(w), w.per_level))
     parts += [residual_variances(w)] if w.transform.takes_samples else []
     return [namespace(part).maximum(part, 0) for part in parts]
 
@@ -99,8 +114,14 @@ def _coefficient_variances(w: Wavelet) -> list[Any]:
 def reconstruction_variance(w: Wavelet) -> jax.Array:
     """The variance at each point of the reconstruction from the coarse coefficients alone.
 
-    The noise is as in `coefficient_variances`. `w` must be decimated: the phases of `swt` are correlated over
-    a band that doubles with every level.
+    For white noise it is the diagonal of P P', with P the projection of the paper's section 5.
+
+    Args:
+        w: A decimated wavelet, since the phases of `swt` are correlated over a band that doubles with every level. The
+            noise is the one that it was designed for.
+
+    Returns:
+        An array of shape ``(w.size,)``.
     """
     check_wavelet(w, "reconstruction_variance")
     if not w.decimated:
@@ -112,9 +133,11 @@ def reconstruction_variance(w: Wavelet) -> jax.Array:
 def _reconstruction_variance(w: Wavelet) -> Any:
     reach = max(w.order, *(level.refinement.taps for level in w.per_level))
     reach *= 2 if w.transform.layout.periodic else 1  # for the dead slots
-    coarsest = entries(covariances(noise_of(w), w.per_level)[-1], reach).keep(-reach, reach + 1)
-    covariance, _ = sweep(
+    coarsest = whole_entries(covariances(finest_covariance_of(w), w.per_level)[-1], reach).keep(-reach, reach + 1)
+    covariance, _ = scan_levels(
         lambda coarse, level: (refined(coarse, level, reach), None), coarsest, w.per_level, reverse=True
     )
     collocation = w.transform.collocation
-    return forms_of_entries(collocation, covariance) if collocation else window(covariance.diagonal, 0, w.size)
+    return (
+        quadratic_forms_of_entries(collocation, covariance) if collocation else window(covariance.diagonal, 0, w.size)
+    )

@@ -9,8 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._algebra.backend import is_traced, original_of, to_host
-from .._algebra.loops import each
+from .._engine import is_traced, map_levels, original_of, to_host
 from .wavelet import TRAIN_A_LAYER, Wavelet, with_levels
 
 # A traced design forms its weights in its own precision. They may differ by so many roundings of their terms.
@@ -19,7 +18,7 @@ _ROUNDINGS = 64
 
 def check_unchanged(w: Wavelet, caller: str) -> None:
     """One that still knows its original has not been rebuilt, and one that is traced cannot be judged."""
-    if original_of(w) is None and not is_traced(w) and not _is_consistent(to_host(w)):
+    if original_of(w) is None and not is_traced(w) and not is_consistent(to_host(w)):
         raise changed(caller)
 
 
@@ -36,7 +35,8 @@ def rounding_of(w: Wavelet) -> float:
     return _ROUNDINGS * float(np.finfo(np.float32 if single else np.float64).eps)
 
 
-def _is_consistent(w: Wavelet) -> bool:
+def is_consistent(w: Wavelet) -> bool:
+    """Whether the stencils of a NumPy wavelet are those of its levels."""
     masks = [(level.live_coarse, level.live_details) for level in w.per_level], w.transform.live
     if any((abs(mask * (1 - mask)) > 0).any() for mask in jax.tree.leaves(masks)):
         return False
@@ -46,7 +46,7 @@ def _is_consistent(w: Wavelet) -> bool:
 
     # The update is added in the analysis and subtracted in the synthesis. With one of its signs, nothing cancels.
     sizes = jax.tree.map(abs, w.per_level)
-    negated = each(lambda level: level.with_columns(-level.columns.values), sizes)
+    negated = map_levels(lambda level: level.with_columns(-level.columns.values), sizes)
     bounds, rounding = map(np.maximum, weights(sizes), weights(negated)), rounding_of(w)
     found = zip(jax.tree.leaves(w.transform.stencils), weights(w.per_level), bounds, strict=True)
     return not any((abs(own - rebuilt) > rounding * _by_row(bound)).any() for own, rebuilt, bound in found)

@@ -5,11 +5,7 @@ from typing import NamedTuple
 
 from jaxtyping import Float
 
-from .._algebra.arrays import window
-from .._algebra.backend import Array
-from .._algebra.band import Band
-from .._algebra.loops import PerLevel, Stacked, stack
-from .._algebra.rows import interleaved, unstacked
+from .._engine import Array, Band, PerLevel, Stacked, interleaved, stack, unstacked, window
 from .._splines.grid import coarsen, margin, nondecimated_frame
 
 

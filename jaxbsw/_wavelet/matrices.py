@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse import csr_array
 
-from .._algebra.backend import to_host
+from .._engine import to_host
 from .._splines.grid import coefficient_grid, level_grid, pair_counts
 from .changes import check_unchanged
 from .wavelet import Wavelet, check_wavelet, circle_of, knot_offsets, origin_of, site_offsets
@@ -34,10 +34,23 @@ class Matrices(NamedTuple):
 
 
 def matrices(w: Wavelet) -> Matrices:
-    """The matrices of a concrete, decimated wavelet."""
+    """The paper's matrices H, G, their duals, U and S_J, for work outside JAX.
+
+    Args:
+        w: A concrete, decimated wavelet.
+
+    Returns:
+        A named tuple of SciPy CSR matrices. `refinement`, `wavelet`, `dual_refinement`, `dual_wavelet` and `update` are
+            lists with one for each level, finest first, such that ``fine = H @ coarse + G @ details``. `prefilter`
+            takes the data to the finest coefficients, and `collocation` takes those back.
+    """
     check_wavelet(w, "matrices", decimated=True, concrete=True)
     check_unchanged(w, "matrices")
-    w = to_host(w)
+    return matrices_of(to_host(w))
+
+
+def matrices_of(w: Wavelet) -> Matrices:
+    """`matrices`, for a NumPy wavelet that needs no checks."""
     identity = scipy.sparse.eye_array(w.size, format="csr")
     out = Matrices([], [], [], [], [], identity, identity.copy())
     transform, first = w.transform, w.transform.layout.first_detail
@@ -62,6 +75,12 @@ def coefficient_positions(w: Wavelet) -> list[np.ndarray]:
 
     A detail lies at the knot that it removes, and a coarse coefficient at the mean of its B-spline's inner
     knots (at order 1, of its two knots). Padding lies at the last knot. Dates are POSIX seconds.
+
+    Args:
+        w: A concrete wavelet.
+
+    Returns:
+        A list of float64 NumPy arrays, with the shapes that the transform gives for one series.
     """
     check_wavelet(w, "coefficient_positions", concrete=True)
     origin = origin_of(w).value

@@ -1,4 +1,9 @@
-"""What a level does to data. This is the one description of it: the rest is derived from its plan."""
+"""What a level does to data: the paper's forward and inverse transform of one scale (sections 3.3 and 3.4).
+
+    details = G~' fine,    coarse = H~0' fine + U details,    fine = H (coarse - U details) + G0 details.
+
+A stencil writes these sums into a plan, from which the engine derives the transposes and the gradients.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -6,11 +11,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from .._algebra.backend import Array, namespace, pytree, static
-from .._algebra.band import Band
-from .._algebra.loops import PerLevel, Stacked, each
+from .._engine import Array, Band, PerLevel, Planner, Signal, Stacked, map_levels, namespace, pytree, static
+from .._lifting.family import Family
 from .._lifting.level import Level
-from .._plans.planner import Planner, Signal
 from .layout import Layout
 
 
@@ -18,11 +21,11 @@ from .layout import Layout
 class Stencil:
     """The weights of a `Level` that touch data, cut to its arrays: `fine`, coarse and details.
 
-    Analysis finds the details, and adds their `update` to the bare coarse coefficients. Between near-ties those are
+    Analysis finds the details, and adds their `update` to the coarse coefficients. Between near-ties those are
     huge, and the update cancels them again. A *multiplied out* stencil avoids that: it has no `update`, and its
     filters are the whole ones, formed in float64. `live` masks the coarse array and the details of a padded wavelet.
 
-    If the last lifting step predicts an untouched fine coefficient from the bare coarse ones, detail k is coefficient
+    If the last lifting step predicts an untouched fine coefficient from the coarse ones, detail k is coefficient
     ``2 k + removed`` less that prediction, which is quicker. `to_details` then holds the prediction.
 
     A non-decimated level keeps its arrays in the order of the knots, where the taps of a filter lie `spacing` apart.
@@ -41,24 +44,26 @@ class Stencil:
 
     def analyse(self, plan: Planner, fine: Signal) -> tuple[Signal, Signal]:
         """The coarse coefficients and the details."""
-        bare = plan.product(self.to_coarse, fine, self.spacing)
+        before_update = plan.product(self.to_coarse, fine, self.spacing)
         if self.removed is None:
             details = plan.sum(self.to_details.rows, plan.product(self.to_details, fine, self.spacing))
         else:
-            stored = plan.sum(self.to_coarse.rows, bare)
+            stored = plan.sum(self.to_coarse.rows, before_update)
             prediction = plan.product(self.to_details, stored, sign=-1)
             details = plan.sum(self.to_details.rows, plan.entries(fine, self.removed, 2), prediction)
-            bare = plan.entries(stored)
-        coarse = plan.sum(self.to_coarse.rows, bare, plan.spread(self.update, details, self._coarse_spacing))
+            before_update = plan.entries(stored)
+        coarse = plan.sum(
+            self.to_coarse.rows, before_update, plan.transposed_product(self.update, details, self._coarse_spacing)
+        )
         return plan.masked(coarse, self.live_coarse), plan.masked(details, self.live_details)
 
     def synthesise(self, plan: Planner, coarse: Signal, details: Signal) -> tuple[Signal]:
         """The fine coefficients."""
         coarse, details = plan.masked(coarse, self.live_coarse), plan.masked(details, self.live_details)
-        undone = plan.spread(self.update, details, self._coarse_spacing, sign=-1)
-        bare = plan.sum(self.to_coarse.rows, plan.entries(coarse), undone)
-        smooth = plan.spread(self.refinement, bare, self.spacing)
-        return (plan.sum(self.fine, smooth, plan.spread(self.wavelet, details, self.spacing)),)
+        undone = plan.transposed_product(self.update, details, self._coarse_spacing, sign=-1)
+        before_update = plan.sum(self.to_coarse.rows, plan.entries(coarse), undone)
+        smooth = plan.transposed_product(self.refinement, before_update, self.spacing)
+        return (plan.sum(self.fine, smooth, plan.transposed_product(self.wavelet, details, self.spacing)),)
 
     @property
     def _coarse_spacing(self) -> int:
@@ -90,7 +95,7 @@ SIDES = {
 
 
 def stencils(
-    levels: PerLevel[Level], layout: Layout, family: str, padded: bool, multiplied: Sequence[bool]
+    levels: PerLevel[Level], layout: Layout, family: Family, padded: bool, multiplied: Sequence[bool]
 ) -> tuple[Stencil, ...]:
     """`multiplied` has an entry for each level. Balanced levels are always multiplied out."""
     if isinstance(levels, Stacked):
@@ -98,10 +103,10 @@ def stencils(
         return tuple(_stencil(kinds[whole][i], layout, i, False) for i, whole in enumerate(multiplied))
     whole = [flag or level.balance is not None for level, flag in zip(levels, multiplied, strict=True)]
     if all(whole) and namespace(levels) is not np:
-        weights = each(lambda level: _weights(level, True, padded), levels)  # which compiles one loop body
+        weights = map_levels(lambda level: _weights(level, True, padded), levels)  # which compiles one loop body
     else:
         weights = [_weights(level, flag, padded) for level, flag in zip(levels, whole, strict=True)]
-    predicts = family != "custom" and layout.order <= 4 and not layout.periodic
+    predicts = family.predicts_untouched and not layout.periodic
     return tuple(_stencil(_cut(own, layout, i), layout, i, predicts) for i, own in enumerate(weights))
 
 
@@ -109,8 +114,8 @@ def _weights(level: Level, whole: bool, padded: bool) -> _Weights:
     masks = [Band.diagonal_of(live) if padded else None for live in (level.live_coarse, level.live_details)]
     if whole:
         return _Weights(level.dual_refinement, level.dual_wavelet, None, level.refinement, level.wavelet, *masks)
-    analysis = level.bare_dual_refinement, level.bare_dual_wavelet, level.columns
-    return _Weights(*analysis, level.refinement, level.bare_wavelet, *masks)
+    analysis = level.dual_refinement_before_update, level.dual_wavelet_before_balance, level.columns
+    return _Weights(*analysis, level.refinement, level.wavelet_before_update, *masks)
 
 
 def _cut(weights: _Weights, layout: Layout, i: int) -> _Weights:

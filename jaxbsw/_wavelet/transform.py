@@ -1,4 +1,4 @@
-"""The whole transform as a plan: the prefilter, and the levels one after another. Nothing is checked here."""
+"""The multiscale transform (the paper's section 3.3): the prefilter, and then the levels. Nothing is checked here."""
 
 import functools
 from collections.abc import Sequence
@@ -7,10 +7,7 @@ from typing import Any
 import jax
 from jaxtyping import Float
 
-from .._algebra.arrays import constant
-from .._algebra.backend import Array, Flat, namespace, pytree, static
-from .._algebra.band import Band
-from .._plans.planner import Planner, Signal, run
+from .._engine import Array, Band, Flat, Planner, Signal, namespace, pytree, run, static, stop_gradient
 from .layout import Layout
 from .stencil import Stencil
 
@@ -76,9 +73,9 @@ class Transform:
         """Zero for padding, even if it held NaN."""
         return run(lambda plan, signal: [plan.masked(signal, self.live)], [data], axis)[0]
 
-    def taint(self) -> Any:
+    def nan_or_zero(self) -> Any:
         """Zero, or the NaN of bad traced knots: for results that no weight touches."""
-        return 0 * constant(self.stencils[0].to_details.values)[0, 0]
+        return 0 * stop_gradient(self.stencils[0].to_details.values)[0, 0]
 
     def analysis(self, plan: Planner, data: Signal) -> list[Signal]:
         data = plan.masked(data, self.live)
@@ -98,8 +95,8 @@ class Transform:
         return plan.sum(self.prefilter.rows, plan.product(self.prefilter, data)) if self.prefilter else data
 
     def _residual(self, plan: Planner, data: Signal, spline: Signal) -> Signal:
-        taint = self.taint()
-        collocation = self.collocation or Band(namespace(taint).full((1, self.size), 1 + taint))
+        nan_or_zero = self.nan_or_zero()
+        collocation = self.collocation or Band(namespace(nan_or_zero).full((1, self.size), 1 + nan_or_zero))
         return plan.masked(
             plan.sum(self.size, plan.entries(data), plan.product(collocation, spline, sign=-1)), self.live
         )

@@ -8,25 +8,28 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from .._algebra import digits
-from .._algebra.backend import (
+from .._engine import (
     Array,
+    Band,
+    PerLevel,
+    Rounded,
+    Stacked,
     cast,
     default_float,
-    detached,
+    digits,
     is_traced,
+    map_levels,
     original_of,
+    private_copy,
     pytree,
+    release_memory,
     static,
     to_device,
     to_host,
     with_original,
 )
-from .._algebra.band import Band
-from .._algebra.loops import PerLevel, Stacked, each
-from .._algebra.pieces import release_memory
-from .._algebra.rounded import Rounded
 from .._inputs.positions import Origin
+from .._lifting.family import Family, family_named
 from .._lifting.level import Level
 from .._splines.circle import Circle
 from .stencil import Stencil, stencils
@@ -130,9 +133,8 @@ class Wavelet:
             return f"Wavelet(order={self.order})"
 
 
-def spline_order(family: str, order: int) -> int:
-    """The order of the B-splines that stand for the finest scaling functions. Values are joined by lines."""
-    return 2 if family == "interpolating" else order
+def family_of(w: Wavelet) -> Family:
+    return family_named(w.family, w.order)
 
 
 def origin_of(w: Wavelet) -> Origin:
@@ -159,7 +161,7 @@ def circle_of(w: Wavelet) -> Circle:
 def with_levels(w: Wavelet, levels: PerLevel[Level], multiplied: Sequence[bool] | None = None) -> Wavelet:
     """`w` with other updates or another balance, and the stencils that go with them."""
     old = w.transform
-    new = stencils(levels, old.layout, w.family, old.live is not None, multiplied or old.multiplied)
+    new = stencils(levels, old.layout, family_of(w), old.live is not None, multiplied or old.multiplied)
     return dataclasses.replace(w, per_level=levels, transform=dataclasses.replace(old, stencils=new))
 
 
@@ -171,16 +173,22 @@ def with_changes(w: Wavelet, changes: PerLevel[Array]) -> Wavelet:
     """
 
     def alone(level: Level, change: Array) -> Level:
-        coarse, wavelet = (band.holding(0 * band.values) for band in (level.bare_dual_refinement, level.bare_wavelet))
-        return dataclasses.replace(level, bare_dual_refinement=coarse, bare_wavelet=wavelet).with_columns(change)
+        coarse, wavelet = (
+            band.holding(0 * band.values) for band in (level.dual_refinement_before_update, level.wavelet_before_update)
+        )
+        return dataclasses.replace(
+            level, dual_refinement_before_update=coarse, wavelet_before_update=wavelet
+        ).with_columns(change)
 
     def moved(old: Stencil, added: Stencil) -> Stencil:
         names = ["update"] if old.update else ["to_coarse", "wavelet"]
         return dataclasses.replace(old, **{name: getattr(old, name) + getattr(added, name) for name in names})
 
-    added = with_levels(w, each(alone, w.per_level, changes, unroll=True)).transform.stencils
+    added = with_levels(w, map_levels(alone, w.per_level, changes, unroll=True)).transform.stencils
     transform = dataclasses.replace(w.transform, stencils=tuple(map(moved, w.transform.stencils, added)))
-    return dataclasses.replace(w, per_level=each(Level.moved, w.per_level, changes, unroll=True), transform=transform)
+    return dataclasses.replace(
+        w, per_level=map_levels(Level.moved, w.per_level, changes, unroll=True), transform=transform
+    )
 
 
 def on_device(w: Wavelet, precision: Any = None) -> Wavelet:
@@ -195,7 +203,7 @@ def on_device(w: Wavelet, precision: Any = None) -> Wavelet:
         path, leaf = paths.pop()
         with np.errstate(over="ignore"):
             leaf = cast(leaf, dtype) if jax.tree_util.GetAttrKey("stencils") in path else leaf
-            placed.append(to_device(detached(leaf, min(dtype, default_float()))))
+            placed.append(to_device(private_copy(leaf, min(dtype, default_float()))))
         kept.append(Rounded(leaf, placed[-1]) if leaf.size > _LONG else leaf)
         release_memory(leaf.shape[-1])
     w, original = (jax.tree.unflatten(structure, leaves[::-1]) for leaves in (placed, kept))

@@ -1,1 +1,0 @@
-"""Array back ends and banded linear algebra."""

@@ -1,0 +1,104 @@
+"""Run `design_level` over the levels, from fine to coarse. Compile time, memory and progress are minded here."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from .._engine import (
+    Array,
+    Band,
+    PerLevel,
+    Scalar,
+    Stacked,
+    namespace,
+    nan_unless,
+    progress,
+    release_memory,
+    scan_levels,
+    widened,
+    with_even_period,
+)
+from .._lifting.level import Level, first_entry
+from .._lifting.steps import Filters
+from .._splines.circle import Circle
+from .._splines.grid import Grid, coefficient_grid, level_grid, pair_counts, with_both_phases
+from .level import Pairs, Statistics, design_level
+from .options import Options
+from .pairs import CirclePairs, LinePairs
+
+
+class Checks(NamedTuple):
+    """Unless traced input is `valid`, all results are NaN. `observe` sees each level, and its fine and coarse side."""
+
+    valid: Scalar | None = None
+    observe: Callable[[Level, Statistics, Statistics], None] | None = None
+
+
+def levels_on_line(
+    finest: Grid, statistics: Statistics, options: Options, given: Sequence[Filters], checks: Checks
+) -> PerLevel[Level]:
+    """`given` has the filters of each level, if the family has no lifting steps."""
+    counts, own = pair_counts(len(finest.knots), finest.order, options.levels, options.decimated), iter(given)
+
+    def step(fine: Statistics, spacing: Scalar, rows: Array) -> tuple[Statistics, Level]:
+        release_memory(len(rows))
+        with progress.part(len(rows) / sum(counts)):
+            pairs = LinePairs(finest, len(rows), spacing, options, next(own, None))
+            return _checked_level(pairs, fine if options.decimated else in_both_phases(fine), options, checks)
+
+    # A loop that pads its levels to one shape takes their sizes from these arrays.
+    spacings, rows = 2 ** np.arange(options.levels), [np.zeros(count, bool) for count in counts]
+    if not options.decimated:
+        return scan_levels(step, at_full_width(statistics, options), Stacked(spacings), Stacked(np.stack(rows)))[1]
+    if given:
+        statistics = statistics._replace(gram=widened(statistics.gram, given[0].refinement.taps))
+        return scan_levels(step, statistics, tuple(spacings), tuple(rows), unroll=True)[1]
+    return scan_levels(step, at_full_width(statistics, options), tuple(spacings), tuple(rows))[1]
+
+
+def levels_on_circle(
+    finest: Circle, unit: Scalar, statistics: Statistics, options: Options, checks: Checks
+) -> tuple[Level, ...]:
+    """`unit` is the length in which the finest moments are taken."""
+    levels = []
+    for i in range(options.levels):
+        moments, gram, covariance = statistics
+        fine = Statistics(moments, with_even_period(gram), covariance and with_even_period(covariance))
+        with progress.part(0.5 ** (i + 1)):
+            pairs = CirclePairs(finest.coarsened(i), unit * 2**i, options)
+            statistics, level = _checked_level(pairs, fine, options, checks)
+        levels.append(level)
+    return tuple(levels)
+
+
+def _checked_level(pairs: Pairs, fine: Statistics, options: Options, checks: Checks) -> tuple[Statistics, Level]:
+    level, coarse = design_level(pairs, fine, options)
+    if checks.observe:
+        checks.observe(level, fine, coarse)
+    return coarse, level if checks.valid is None else nan_unless(level, checks.valid)
+
+
+def in_both_phases(fine: Statistics, pairs: slice = slice(None)) -> Statistics:
+    """As a non-decimated level, or some of its `pairs`, read them."""
+    return jax.tree.map(lambda leaf: with_both_phases(leaf, pairs), fine)
+
+
+def at_full_width(finest: Statistics, options: Options) -> Statistics:
+    """For one loop body to serve all levels, the bands start as wide as they end."""
+    (moments, gram, covariance), (primal, dual) = finest, _refinement_taps(options)
+    if covariance and namespace(finest) is not np:
+        covariance = widened(covariance, dual)
+    return Statistics(moments, widened(gram, primal) if gram.taps else gram, covariance)
+
+
+@functools.lru_cache(256)
+def _refinement_taps(options: Options) -> tuple[int, int]:
+    """Those of the refinement and of its dual, which a tiny design shows."""
+    family = options.family
+    tiny = level_grid(coefficient_grid(np.arange(3.0), 2, family.spline_order), 1, 1, family.reach)
+    filters = family.filters(tiny, options.decimated)
+    update = Band(np.zeros((options.bandwidth, 1)), first_entry(options.bandwidth)).transpose()
+    return filters.refinement.taps, (filters.dual_refinement + update @ filters.dual_wavelet).taps

@@ -1,0 +1,1 @@
+"""Banded linear algebra, on a line or a circle: products, congruences and solves, in chunks where they are long."""

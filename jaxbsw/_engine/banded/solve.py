@@ -1,0 +1,93 @@
+"""Banded linear systems: LAPACK for NumPy arrays, an elimination for JAX arrays."""
+
+import jax.numpy as jnp
+import numpy as np
+import scipy.linalg
+from jax import lax
+from jaxtyping import Bool, Inexact
+
+from ..backend.namespaces import Array, namespace
+from ..backend.platforms import by_platform
+from ..backend.routines import Call, Routine
+from .band import Band
+from .cyclic import as_ordinary_band, from_both_ends
+from .elimination import Solved, by_halving, by_rows
+
+
+def solve(matrix: Band, rhs: Inexact[Array, "*batch rows"], symmetric: bool = False) -> Inexact[Array, "*batch rows"]:
+    """Solve along the last axis of `rhs`.
+
+    The JAX version does not pivot, which is stable for the positive definite and the totally positive
+    matrices of this package.
+    """
+    if namespace(matrix, rhs) is np:
+        by_column = matrix.transpose().values
+        flat = rhs.reshape(-1, matrix.rows).T
+        solution = scipy.linalg.solve_banded((-matrix.start, matrix.stop - 1), by_column, flat, check_finite=False)
+        return solution.T.reshape(rhs.shape)
+    fixed = lax.stop_gradient(matrix)
+
+    def product(x: Array) -> Array:
+        return (matrix.values * matrix.neighbours(x)).sum(-2)
+
+    def direct(band: Band, b: Array) -> Array:
+        return _eliminate(band, b.reshape(-1, matrix.rows).T)[0].T.reshape(b.shape)
+
+    transposed = None if symmetric else lambda _, b: direct(fixed.transpose(), b)
+    return lax.custom_linear_solve(product, rhs, lambda _, b: direct(fixed, b), transposed, symmetric)
+
+
+def solve_positive(upper: Band, rhs: Inexact[Array, "*batch rows"]) -> Inexact[Array, "*batch rows"]:
+    """Solve a positive semi-definite system given by its diagonals 0, 1, ...
+
+    Unknowns with a zero diagonal entry come out as `rhs`. The diagonal is raised by a few units of rounding,
+    which settles the directions that the matrix leaves free.
+    """
+    xp = namespace(upper, rhs)
+    diagonal = upper.diagonal
+    diagonal = xp.where(diagonal == 0, 1, diagonal * (1 + 8 * np.finfo(diagonal.dtype).eps))
+    above = upper.keep(1, upper.stop)
+    if xp is np and not np.iscomplexobj(rhs):
+        storage = np.array(upper.values[: upper.rows], order="F")
+        storage[0] = diagonal
+        factor, failed = scipy.linalg.lapack.dpbtrf(storage, lower=1, overwrite_ab=1)
+        if not failed:
+            flat = rhs.reshape(-1, upper.rows).T
+            return scipy.linalg.lapack.dpbtrs(factor, flat, lower=1)[0].T.reshape(rhs.shape)
+    whole = xp.concatenate([above.transpose().values, diagonal[None], above.values])
+    return solve(Band(whole, -above.taps), rhs, symmetric=True)
+
+
+def solve_symmetric(matrix: Band, rhs: Inexact[Array, "*batch rows"]) -> Inexact[Array, "*batch rows"]:
+    """`solve_positive` for a whole band, which may lie on a circle."""
+    if not matrix.period:
+        return solve_positive(matrix.keep(0, matrix.stop), rhs)
+    order = from_both_ends(matrix.period)
+    return solve_positive(Band(as_ordinary_band(matrix)), rhs[..., order])[..., np.argsort(order)]
+
+
+def is_positive(matrix: Band) -> Bool[Array, ""]:
+    """Whether a symmetric band is positive definite."""
+    upper = Band(as_ordinary_band(matrix)) if matrix.period else matrix.keep(0, matrix.stop)
+    if namespace(matrix) is np:
+        return np.asarray(not scipy.linalg.lapack.dpbtrf(upper.values, lower=1)[1])
+    matrix = upper + upper.keep(1, upper.stop).transpose() if matrix.period else matrix
+    return _eliminate(lax.stop_gradient(matrix), jnp.zeros((matrix.rows, 1), matrix.values.dtype))[1] > 0
+
+
+def _eliminate(matrix: Band, rhs: Inexact[Array, "rows sides"]) -> Solved:
+    reach = max(-matrix.start, matrix.stop - 1)
+    if not reach:
+        return rhs / matrix.diagonal[:, None], matrix.diagonal.min()
+    rows, sides = rhs.shape
+    solution, pivot = _routine(Call(((rows, sides), (1, 1))), matrix.keep(-reach, reach + 1).values, rhs)
+    return solution, pivot[0, 0].real
+
+
+def _define(call: Call, values: Array, rhs: Array) -> list[Array]:
+    matrix = Band(values.real, -(len(values) // 2))
+    solution, pivot = by_platform(matrix, rhs, cpu=by_rows, accelerator=by_halving)
+    return [solution, pivot.reshape(1, 1)]
+
+
+_routine = Routine("elimination", _define, batched=False)

@@ -1,0 +1,137 @@
+"""Find the compiled kernel, and call it from NumPy or from XLA."""
+
+import array
+import ctypes
+import functools
+import importlib.machinery
+import os
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from .sources import fingerprint
+
+INSTRUCTIONS = ("baseline", "avx2", "avx512")
+# In the order of routines.h.
+ROUTINES = (
+    "plan",
+    "product",
+    "householder",
+    "elimination",
+    "kalman",
+    "nearby_sum",
+    "box_filter",
+    "restack",
+    "blocks",
+    "inclusion",
+)
+_TARGET = "jaxbsw_kernel"
+_ERRORS = {1: (ValueError, "the call does not fit the sizes of its arrays"), 2: (MemoryError, "out of memory")}
+
+# JAX traces and compiles again when this changes.
+enabled = jax.make_user_context(True)
+
+Shape = tuple[int, ...]
+
+
+class Library(NamedTuple):
+    """`instructions` indexes `INSTRUCTIONS`. If there is a `problem`, the kernel is not to be used."""
+
+    shared: Any = None
+    instructions: int = 0
+    problem: str = ""
+
+
+@functools.cache
+def for_numpy() -> Library:
+    """This starts no back end of JAX."""
+    setting = os.environ.get("JAXBSW_KERNEL", "").lower()
+    if setting in ("0", "off"):
+        return Library(problem="JAXBSW_KERNEL turns it off")
+    if setting not in ("", "1", "on", *INSTRUCTIONS):
+        raise ValueError(f"JAXBSW_KERNEL is {setting!r}. Unset it, or set it to off or one of {INSTRUCTIONS}.")
+    paths = (Path(__file__).with_name(f"_kernel{suffix}") for suffix in importlib.machinery.EXTENSION_SUFFIXES)
+    if (path := next(filter(Path.exists, paths), None)) is None:
+        return Library(problem="it was not built; install jaxbsw again where there is GCC or Clang")
+    try:
+        shared = ctypes.CDLL(str(path))
+        if not hasattr(shared, "jaxbsw_fingerprint") or shared.jaxbsw_fingerprint() % 2**32 != fingerprint():
+            return Library(problem="it was built from other sources than these; install jaxbsw again")
+        shared.jaxbsw_from_numpy.argtypes = [ctypes.c_void_p]
+        widest = min(shared.jaxbsw_widest(), INSTRUCTIONS.index(setting) if setting in INSTRUCTIONS else 2)
+        _try(from_numpy, Library(shared, widest), np.asarray)
+    except (AttributeError, OSError, ValueError) as error:
+        return _broken(error)
+    return Library(shared, widest)
+
+
+@functools.cache
+def for_xla() -> Library:
+    if (library := for_numpy()).problem:
+        return library
+    try:
+        # With the CPU started, a kernel that this XLA refuses fails here, and not when JAX starts it.
+        device = jax.local_devices(backend="cpu")[0]
+        jax.ffi.register_ffi_target(_TARGET, jax.ffi.pycapsule(library.shared.jaxbsw_from_xla), platform="cpu")
+        # In a new thread, which has none of the traces, meshes and modes that the first caller may be in.
+        with ThreadPoolExecutor(1) as pool:
+            pool.submit(_try, from_xla, library, functools.partial(jax.device_put, device=device)).result()
+    except (AttributeError, RuntimeError, ValueError) as error:
+        return _broken(error)
+    return library
+
+
+def serves_numpy() -> bool:
+    return enabled.value and not for_numpy().problem
+
+
+def serves_xla() -> bool:
+    return enabled.value and not for_xla().problem
+
+
+def from_xla(
+    library: Library, routine: str, operands: Sequence[Any], shapes: Sequence[Shape], words: Sequence[int]
+) -> list[Any]:
+    """The results, which have these `shapes`. The operands have one dtype, and `words` are the routine's settings."""
+    function = jax.ffi.ffi_call(_TARGET, [jax.ShapeDtypeStruct(shape, operands[0].dtype) for shape in shapes])
+    numbers = {"routine": np.int32(ROUTINES.index(routine)), "instructions": np.int32(library.instructions)}
+    return list(function(*operands, words=np.array(words, np.int64), **numbers))
+
+
+def from_numpy(
+    library: Library, routine: str, operands: Sequence[Any], shapes: Sequence[Shape], words: Sequence[int]
+) -> list[Any]:
+    """The same for NumPy arrays, in this thread. Other threads can run meanwhile."""
+    dtype = operands[0].dtype
+    readable = [part if _is_readable(part) else np.array(part, order="C") for part in operands]
+    results = [np.empty(shape, dtype) for shape in shapes]
+    numbers = [ROUTINES.index(routine), library.instructions, dtype.itemsize, len(operands), len(results), len(words)]
+    numbers += words
+    for part in readable + results:
+        numbers += part.ctypes.data, part.ndim, *part.shape, *part.strides
+    packed = array.array("q", numbers)
+    if status := library.shared.jaxbsw_from_numpy(packed.buffer_info()[0]):
+        kind, message = _ERRORS[status]
+        raise kind(f"jaxbsw: {message}")
+    return results
+
+
+def _is_readable(operand: np.ndarray) -> bool:
+    return operand.flags.aligned and (operand.strides[-1] == operand.itemsize or operand.shape[-1] == 1)
+
+
+def _try(call: Any, library: Library, place: Any) -> None:
+    """Twice the next entry, as a product of bands, on enough entries for whole vectors."""
+    size = 99
+    operands = [place(np.full((1, size), 2, np.float32)), place(np.arange(size, dtype=np.float32)[None])]
+    (found,) = call(library, "product", operands, [(1, size)], (2, 1, 1, 1, 0))
+    if jax.device_get(found).tolist() != [[*range(2, 2 * size, 2), 0]]:
+        raise ValueError("it fails its own check")
+
+
+def _broken(error: Exception) -> Library:
+    return Library(problem=f"it does not load ({error}); install jaxbsw again")

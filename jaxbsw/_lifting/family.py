@@ -1,0 +1,92 @@
+"""What a family of wavelets is: its lifting steps, and the few facts about them that the rest of the package needs."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+from .._inputs.options import check_order, choice
+from .._splines.grid import Grid, margin
+from .bsplines import bspline_steps
+from .interpolating import lagrange_steps
+from .steps import Filters, Lifting, OddEnds, filters_of
+
+
+@dataclasses.dataclass(frozen=True)
+class Family:
+    """A family at one order.
+
+    Attributes:
+        name, order: As a `Wavelet` reports them.
+        spline_order: The order of the B-splines that stand for the finest scaling functions.
+        steps: The lifting steps of a level. They are `None` if each level's filters are given instead.
+        reach: How many slots away the steps read a knot.
+        support: How many fine slots a coarse scaling function covers, below and above its own.
+        interpolating: Whether the coarse coefficients before the update are the even fine ones.
+        predicts_untouched: Whether the last step predicts a fine coefficient that no earlier step has changed.
+    """
+
+    name: str
+    order: int
+    spline_order: int
+    steps: Callable[[Grid, OddEnds], Lifting] | None
+    reach: int
+    support: tuple[int, int]
+    interpolating: bool
+    predicts_untouched: bool
+
+    def filters(self, grid: Grid, decimated: bool) -> Filters:
+        """The filters of a level before its update, with a column for each slot."""
+        assert self.steps is not None
+        # A decimated level starts on an even slot, and needs the step for an odd end at even orders only.
+        ends = OddEnds(start=not decimated, end=not decimated or self.spline_order % 2 == 0)
+        return filters_of(self.steps(grid, ends), grid, *self.support)
+
+
+def _bsplines(order: int) -> Family:
+    return Family(
+        name="bspline",
+        order=order,
+        spline_order=order,
+        steps=bspline_steps,
+        reach=2 * margin(order) + 2,
+        support=(order // 2, (order + 1) // 2),
+        interpolating=False,
+        predicts_untouched=order <= 4,
+    )
+
+
+def _deslauriers_dubuc(order: int) -> Family:
+    """Its finest functions have no closed form, so the values are joined by lines."""
+    if order % 2:
+        raise ValueError(f"The interpolating family needs an even order, not {order}. Use {order + 1}.")
+    return Family(
+        name="interpolating",
+        order=order,
+        spline_order=2,
+        steps=functools.partial(lagrange_steps, order=order),
+        reach=2 * order - 2,
+        support=(2 * order - 3, 2 * order - 3),
+        interpolating=True,
+        predicts_untouched=True,
+    )
+
+
+def _custom(order: int) -> Family:
+    """That of `design_from_refinement`, whose matrices have the sizes of the B-splines of this order."""
+    return dataclasses.replace(_bsplines(order), name="custom", steps=None, predicts_untouched=False)
+
+
+_FAMILIES = {"bspline": _bsplines, "interpolating": _deslauriers_dubuc, "custom": _custom}
+
+
+@functools.cache  # so that equal families are one object, and share a compilation
+def _family(name: str, order: int) -> Family:
+    return _FAMILIES[name](order)
+
+
+def family_named(name: Any, order: Any, among: tuple[str, ...] = tuple(_FAMILIES)) -> Family:
+    """The family for a name and an order that are not checked yet."""
+    order = check_order(order)
+    choice(name, "family", among)
+    return _family(str(name), order)

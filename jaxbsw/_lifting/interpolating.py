@@ -1,0 +1,48 @@
+"""Wavelets with a single prediction step, whose coarse coefficients before the update are the even values themselves.
+
+The paper compares its B-splines with those of Deslauriers and Dubuc in section 5. They predict each odd value by the
+polynomial through its nearest even neighbours.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from .._engine import Array, Band, barrier, namespace, safe_divide
+from .._splines.grid import Grid
+from .steps import Lifting, OddEnds, copy_ends
+
+
+class Candidates(NamedTuple):
+    """The even knots that may predict the odd knot of each pair, and those among them that are `used`."""
+
+    knots: Float[Array, "candidates pairs"]
+    used: Bool[Array, "candidates pairs"]
+
+
+def nearest_even(grid: Grid, count: int) -> Candidates:
+    """The `count` nearest: half on each side, shifted inwards near an end, and fewer on a grid that has too few."""
+    xp, offsets = namespace(grid), np.arange(2 - count, count)[:, None]
+    live = grid.live(2 * offsets, stride=2)
+    on_left, on_right = live[: count - 1].sum(0), live[count - 1 :].sum(0)
+    from_left, from_right = xp.maximum(count // 2, count - on_right), xp.maximum(count // 2, count - on_left)
+    used = live & (offsets > -from_left) & (offsets <= from_right)
+    return Candidates(xp.stack([grid.knot(2 * j) for j in range(2 - count, count)]), used)
+
+
+def lagrange_steps(grid: Grid, ends: OddEnds, order: int) -> Lifting:
+    """Deslauriers-Dubuc. The weight of node x_j at x is the product of (x - x_k) / (x_j - x_k) over the other nodes."""
+    xp, (nodes, used), target = namespace(grid), nearest_even(grid, order), grid.knot(1)
+    weights, index = used.astype(target.dtype), np.arange(len(nodes))[:, None]
+    for k, (node, counts) in enumerate(zip(nodes, used, strict=True)):
+        weights = weights * xp.where(used & counts & (index != k), safe_divide(target - node, nodes - node), 1)
+    return prediction_steps(grid, ends, barrier(weights, padded=True))
+
+
+def prediction_steps(grid: Grid, ends: OddEnds, weights: Float[Array, "candidates pairs"]) -> Lifting:
+    """The detail is the odd value less the weighted sum of the even ones around it."""
+    prediction = Band(weights, 1 - len(weights) // 2)
+    identity = Band.diagonal_of(namespace(grid, weights).ones_like(grid.knot(1)))
+    forward, inverse = (Band.from_phases(band, identity) for band in (-prediction, prediction))
+    return Lifting([*copy_ends(grid, ends), forward], [inverse])

@@ -1,0 +1,181 @@
+"""Random plans against dense matrices: on NumPy, in pure JAX and on the kernel, with the plans derived from them."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from oracles import assert_all_close, needs_kernel
+
+import jaxbsw
+from jaxbsw._engine.plans import merging, native
+from jaxbsw._engine.plans.derivatives import seed, tangent, transpose, twin
+from jaxbsw._engine.plans.plan import ONES, RESULT, Plan, Sum, Term, trimmed
+from jaxbsw._engine.plans.primitive import bind
+from jaxbsw._engine.plans.pure import evaluate
+
+pytestmark = pytest.mark.usefixtures("quick_compiles", "on_cpu")
+
+
+def random_plan(rng, longest=150):
+    """Two signals, and sums of any kind of term on whatever is known by then."""
+    shapes = [(int(size),) for size in rng.integers(1, longest, 2)]
+    inputs, signals, sums = [0, 1], [0, 1], []
+    for _ in range(rng.integers(1, 5)):
+        size, terms = int(rng.integers(1, longest)), []
+        for source in map(int, rng.choice(signals, rng.integers(1, 4))):
+            kind, transposed, stride = rng.choice(["band"] * 3 + ["ones", "mask"]), rng.random() < 0.5, 1
+            taps, spacing, sign = 1, 1, 1
+            if kind != "mask":
+                stride, sign = int(rng.integers(1, 3)), int(rng.choice([-1, 1]))
+            if kind == "band":
+                taps, spacing = int(rng.integers(1, 20)), int(rng.choice([1, 1, 7])) if stride == 1 else 1
+            if kind != "ones":
+                inputs.append(len(shapes))
+                shapes.append((taps, shapes[source][0] if transposed else size))
+            sides = (source, RESULT) if transposed else (RESULT, source)
+            weights = ONES if kind == "ones" else inputs[-1]
+            terms.append(Term(weights, *sides, taps, int(rng.integers(-40, 20)), stride, spacing, sign, kind == "mask"))
+        sums.append(Sum(len(shapes), tuple(terms)))
+        signals.append(len(shapes))
+        shapes.append((size,))
+    outputs = [step.target for step in sums[:-1] if rng.random() < 0.4] + [sums[-1].target]
+    return trimmed(shapes, inputs, sums, outputs)
+
+
+def draw(rng, plan, variables, batch):
+    """A third of the entries are zero, so that masks mask."""
+    shapes = {v: (*batch, *plan.shapes[v]) if plan.is_signal(v) else plan.shapes[v] for v in variables}
+    return {v: rng.normal(size=shape) * (rng.random(shape) < 0.67) for v, shape in shapes.items()}
+
+
+def dense(plan, values):
+    """The outputs, from a matrix for each term. It takes complex values too, for derivatives by a complex step."""
+    values = dict(values)
+    for target, terms in plan.sums:
+        values[target] = 0
+        for term in terms:
+            rows, columns = (plan.size(target if side == RESULT else side) for side in (term.rows, term.columns))
+            weights = np.ones((1, rows)) if term.weights == ONES else values[term.weights]
+            matrix, row = np.zeros((rows, columns), weights.dtype), np.arange(rows)
+            for tap, entries in enumerate(weights.real != 0 if term.masks else weights):
+                column = term.stride * row + term.start + term.spacing * tap
+                inside = (column >= 0) & (column < columns)
+                matrix[row[inside], column[inside]] = term.sign * entries[inside]
+            product = values[term.columns] @ matrix.T if term.rows == RESULT else values[term.rows] @ matrix
+            values[target] = values[target] + product
+    return {output: values[output] for output in plan.outputs}
+
+
+def on_numpy(plan, operands):
+    spellings = [evaluate(plan, operands, 1, accelerator) for accelerator in (False, True)]
+    assert_all_close(*spellings, 1e-9)
+    return spellings[0]
+
+
+def in_pure_jax(plan, operands):
+    with jaxbsw.kernel.disabled():
+        return jax.jit(lambda operands: bind(plan, operands, 1))(operands)
+
+
+def merged_first(plan, operands):
+    new, arrays = merging.merged(plan, operands)
+    merged_first.changes += new.sums != plan.sums
+    return evaluate(new, arrays, 1, True)
+
+
+def on_kernel(plan, operands, tiles):
+    found = jax.jit(lambda operands: native.one_pass(plan, operands, 0, tiles))(operands)
+    if isinstance(operands[0], np.ndarray):
+        assert_all_close(native.one_pass(plan, operands, 0, tiles), found, 1e-9)
+    return found
+
+
+def check(runner, rng, longest=150):
+    plan, batch = random_plan(rng, longest), (int(rng.choice([1, 3, 4, 9])),)
+
+    def run(plan, values):
+        found = runner(plan, [values[variable] for variable in plan.inputs]) if plan.outputs else []
+        return dict(zip(plan.outputs, map(np.asarray, found), strict=True))
+
+    values = draw(rng, plan, plan.inputs, batch)
+    outputs = run(plan, values)
+    for output, expected in dense(plan, values).items():
+        np.testing.assert_allclose(outputs[output], expected, atol=1e-9)
+
+    moves = draw(rng, plan, [variable for variable in plan.inputs if rng.random() < 0.7], batch)
+    slopes = dense(plan, values | {variable: values[variable] + 1e-30j * move for variable, move in moves.items()})
+    forward = tangent(plan, moves)
+    known = values | outputs | {twin(plan, variable): move for variable, move in moves.items()}
+    changes = run(forward, known)
+    for output, slope in slopes.items():
+        np.testing.assert_allclose(changes.get(twin(plan, output), 0), slope.imag / 1e-30, atol=1e-9)
+
+    linear = [twin(plan, variable) for variable in moves if twin(plan, variable) in forward.inputs]
+    seeds = draw(rng, forward, forward.outputs, batch)
+    pulled = run(transpose(forward, linear, seeds), known | {seed(forward, v): part for v, part in seeds.items()})
+    there = sum(np.vdot(seeds[output], changes[output]) for output in seeds)
+    back = sum(np.vdot(pulled[twin(forward, variable)], known[variable]) for variable in linear)
+    assert back == pytest.approx(there, abs=1e-8)
+
+
+@pytest.mark.parametrize("first", range(0, 200, 50))
+def test_on_numpy(first):
+    for number in range(first, first + 50):
+        check(on_numpy, np.random.default_rng(number))
+
+
+@pytest.mark.parametrize("number", range(6))
+def test_in_pure_jax(x64, number):
+    check(in_pure_jax, np.random.default_rng(number))
+
+
+def test_merged_for_an_accelerator(monkeypatch):
+    monkeypatch.setattr(merging, "_TRAFFIC", 1000)
+    monkeypatch.setattr(merging, "_MOST_TAPS", 1000)
+    merged_first.changes = 0
+    for number in range(120):
+        check(merged_first, np.random.default_rng(number))
+    assert merged_first.changes > 20
+
+
+@needs_kernel
+@pytest.mark.parametrize("first", range(0, 100, 25))
+def test_on_the_kernel_in_any_number_of_tiles(x64, first):
+    for number in range(first, first + 25):
+        runner = functools.partial(on_kernel, tiles=[1, 2, 3, 11][number % 4])
+        check(runner, np.random.default_rng(number), [20, 150, 700][number % 3])
+
+
+@needs_kernel
+def test_the_kernel_checks_its_program(monkeypatch, rng):
+    shapes = (3, 40), (80,), (40,), (3, 40), (80,)
+    terms = Term(0, RESULT, 1, 3, -1, 2), Term(RESULT, 2, 1, 3, -1, 2), Term(0, 2, RESULT, 3, -1, 2)
+    plan = Plan(shapes, (0, 1), tuple(Sum(2 + i, (term,)) for i, term in enumerate(terms)), (3, 4))
+    weights, data, words = jnp.ones((3, 40)), jnp.ones((5, 80)), np.array(native.encode(plan))
+
+    def run(words, operands=(weights, data), tiles=2):
+        monkeypatch.setattr(native, "encode", lambda plan: words)
+        jax.block_until_ready(on_kernel(plan, list(operands), tiles))
+
+    run(words)
+    for arguments in [
+        (words[:-1],),
+        (words, (weights[1:], data)),
+        (words, (weights, data[:, 1:])),
+        (words, (weights.astype("int32"), data)),
+        (words, (weights, data), -1),
+    ]:
+        with pytest.raises((RuntimeError, ValueError), match="jaxbsw: the"):
+            run(*arguments)
+    # A changed word is refused, or stays inside the buffers, which AddressSanitizer watches.
+    refused = 0
+    for place in [*range(len(words))] * 3:
+        changed = words.copy()
+        changed[place] += rng.choice([-1000, -16, -1, 1, 16, 1000])
+        try:
+            run(changed)
+        except (RuntimeError, ValueError):
+            refused += 1
+    assert refused > len(words)
