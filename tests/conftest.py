@@ -11,6 +11,12 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 jax.config.update("jax_default_matmul_precision", "highest")
 
+# JAX 0.10 also has an older code generator, which compiles in a third of the time. With this flag, XLA reads its flags
+# again for each program.
+_HAS_TWO_EMITTERS = jax.__version_info__[:2] == (0, 10)
+if _HAS_TWO_EMITTERS:
+    _XLA_FLAGS = os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} --xla_flags_reset=true"
+
 
 @pytest.fixture(params=[np.float32, np.float64], ids=["x64_off", "x64_on"])
 def dtype(request):
@@ -41,12 +47,24 @@ def on_cpu():
         yield
 
 
+def _compile_quickly(quickly):
+    jax.config.update("jax_disable_most_optimizations", quickly)
+    if _HAS_TWO_EMITTERS:
+        os.environ["XLA_FLAGS"] = f"{_XLA_FLAGS} --xla_cpu_use_fusion_emitters={str(not quickly).lower()}"
+
+
 @pytest.fixture
 def quick_compiles():
     """For tests whose time goes into compiling large programs that then run on tiny arrays."""
-    jax.config.update("jax_disable_most_optimizations", True)
+    _compile_quickly(True)
     yield
-    jax.config.update("jax_disable_most_optimizations", False)
+    _compile_quickly(False)
+
+
+@pytest.fixture
+def full_compiles(quick_compiles):
+    """For a test that needs the compiler that users have, in a module that does not."""
+    _compile_quickly(False)
 
 
 @pytest.fixture(autouse=True, scope="module")

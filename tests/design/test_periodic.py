@@ -302,9 +302,9 @@ def test_bad_input_is_explained(x, options, message):
 
 
 @pytest.mark.parametrize(("n", "order", "make"), [(12, 3, jaxbsw.design), (11, 2, jaxbsw.design_for_samples)])
+@pytest.mark.usefixtures("full_compiles")
 def test_a_short_circle_is_the_same_under_jit(n, order, make):
     """With all of XLA's optimisations, which miscompiled a concatenation at these sizes."""
-    jax.config.update("jax_disable_most_optimizations", False)
 
     def kappa(x):
         return jaxbsw.variance_propagation(make(x, order, levels=1, period=PERIOD))

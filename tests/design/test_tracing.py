@@ -141,9 +141,9 @@ def test_bad_knots_on_one_axis_make_all_of_wavedecn_nan():
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.usefixtures("full_compiles")
 def test_a_traced_design_equals_the_concrete_one(x64, seed):
     """With all of XLA's optimisations, since those have gone wrong at particular small sizes."""
-    jax.config.update("jax_disable_most_optimizations", False)
     rng = np.random.default_rng(seed)
     order, x = int(rng.integers(2, 5)), uneven(int(rng.integers(9, 16)), seed)
     options = [{"period": 1.1, "bandwidth": 4}, {"decimated": False}, {"balance": 3}][seed]

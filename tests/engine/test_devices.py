@@ -65,8 +65,8 @@ def test_explicit_axes_and_shard_map(rng, name):
             jax.jit(work)(jax.device_put(batch, PartitionSpec(None, "series")), shared)
 
 
+@pytest.mark.usefixtures("full_compiles")  # to round as the workers do
 def test_two_processes_agree_with_one():
-    jax.config.update("jax_disable_most_optimizations", False)  # to round as the workers do
     assert two_processes.main() < 1e-5
 
 

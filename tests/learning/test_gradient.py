@@ -12,6 +12,8 @@ from jaxbsw._lifting.level import Level, supports
 from jaxbsw._variance.propagation import finest_covariance_of
 from jaxbsw._wavelet.wavelet import with_levels
 
+pytestmark = pytest.mark.usefixtures("quick_compiles")
+
 X, NARROW = uneven(19), {"levels": 2, "bandwidth": 3, "moments": 1}
 BANDED = np.outer([1, 0.3], np.linspace(0.8, 1.2, 19))
 KINDS = {
