@@ -4,7 +4,7 @@ The method is that of M. Jansen, "Non-equispaced B-spline wavelets", arXiv:1502.
 call it "the paper".
 """
 
-from . import kernel, lifting, plot, splines
+from . import kernel, lifting, plot, splines, updates
 from ._denoising.denoise import Denoiser, denoise, design_denoiser
 from ._denoising.denoised import Denoised
 from ._design.design import design, design_for_samples, design_from_refinement
@@ -15,6 +15,7 @@ from ._learning.fit import Fit
 from ._learning.layer import Layer
 from ._learning.learn import learn
 from ._learning.parameters import parametrize
+from ._lifting.prediction import Prediction
 from ._transforms.one_axis import iswt, mra, swt, wavedec, waverec
 from ._transforms.projection import orthogonal_projection
 from ._transforms.separable import iswtn, swtn, wavedecn, waverecn
@@ -31,6 +32,7 @@ __all__ = [
     "DesignWarning",
     "Fit",
     "Layer",
+    "Prediction",
     "Wavelet",
     "coefficient_positions",
     "coefficient_variances",
@@ -57,6 +59,7 @@ __all__ = [
     "swtn",
     "threshold",
     "threshold_gain",
+    "updates",
     "variance_propagation",
     "wavedec",
     "wavedecn",

@@ -28,6 +28,7 @@ def tour(x, y):
         jaxbsw.design_for_samples(x, 3, levels=2, balance=True, weights=1 + y**2),
         jaxbsw.design_for_samples(x, levels=2, prefilter="interpolate", length=25),
         jaxbsw.design(x, 2, levels=2, decimated=False, family="interpolating"),
+        jaxbsw.design(x, levels=2, decimated=False, family=jaxbsw.Prediction(lambda offsets, used: used / 3, 3)),
     ):
         forward, inverse = (jaxbsw.wavedec, jaxbsw.waverec) if w.decimated else (jaxbsw.swt, jaxbsw.iswt)
         inverse([jaxbsw.threshold(part, 1.0) for part in forward(y, w)], w)
@@ -40,6 +41,8 @@ def tour(x, y):
     jaxbsw.splines.evaluate(x[:9], jaxbsw.orthogonal_projection(y[:9], ring), x, period=15.0)
     w = jaxbsw.design(x, 2, levels=2, bandwidth=3)
     jaxbsw.variance_propagation(jaxbsw.learn(w, constraint="penalty", steps=2).wavelet, 2)
+    changed = jaxbsw.updates.with_columns(w, jaxbsw.updates.columns(w))
+    jaxbsw.updates.moment_residuals(jaxbsw.updates.project(changed))
     parameters, rebuild = jaxbsw.parametrize(w)
     jaxbsw.reconstruction_variance(rebuild(parameters))
     jaxbsw.wavedec(y, w, dtype=y.dtype)

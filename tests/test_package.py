@@ -19,7 +19,7 @@ LAYERS += ["_lifting", "_wavelet", "_transforms", "_variance", "_design", "_lear
 LAYERS += ["_denoising.noise", "_denoising.pilot", "_denoising.smoothing", "_denoising", "_files"]
 PUBLIC = {name: getattr(jaxbsw, name) for name in jaxbsw.__all__} | {
     f"{module}.{name}": getattr(getattr(jaxbsw, module), name)
-    for module in ("kernel", "lifting", "plot", "splines")
+    for module in ("kernel", "lifting", "plot", "splines", "updates")
     for name in getattr(jaxbsw, module).__all__
 }
 PUBLIC |= {f"Denoised.{name}": getattr(jaxbsw.Denoised, name) for name in ("interval", "like", "spline")}
@@ -53,7 +53,7 @@ def test_the_engine_has_one_door():
 
 def test_only_the_record_of_a_family_compares_its_name():
     for path in (ROOT / "jaxbsw").rglob("*.py"):
-        assert not re.search(r'(==|!=|in) \(?"(bspline|interpolating|custom)"', path.read_text()), path
+        assert not re.search(r'(==|!=|in) \(?"(bspline|interpolating|custom|prediction)"', path.read_text()), path
 
 
 def test_public_functions_describe_their_arguments_and_results():
@@ -62,7 +62,8 @@ def test_public_functions_describe_their_arguments_and_results():
             text, signature = inspect.getdoc(item), inspect.signature(item)
             arguments = [argument for argument in signature.parameters if argument != "self"]
             described = re.findall(r"^    (\w+):", text, re.MULTILINE)
-            assert set(arguments[:1] if "other options are those of" in text else arguments) <= set(described), name
+            refers_on = "other options are those of" in " ".join(text.split())
+            assert set(arguments[:1] if refers_on else arguments) <= set(described), name
             assert ("Returns:" in text) == (signature.return_annotation is not None), name
 
 

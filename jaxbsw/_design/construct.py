@@ -1,6 +1,5 @@
 """Put a wavelet together from checked input. This runs on NumPy arrays and on tracers alike."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +9,6 @@ from .._engine import Array, Band, PerLevel, digits, namespace, nan_unless, peri
 from .._inputs.periods import period_digits
 from .._inputs.positions import Points, direction
 from .._lifting.level import Level
-from .._lifting.steps import Filters
 from .._splines.circle import Circle
 from .._splines.grid import Grid, coefficient_grid, margin
 from .._variance.propagation import finest_covariance, finest_gram
@@ -19,7 +17,7 @@ from .._wavelet.stencil import stencils
 from .._wavelet.transform import Transform
 from .._wavelet.wavelet import Wavelet
 from .level import Statistics
-from .loop import Checks, levels_on_circle, levels_on_line
+from .loop import Checks, Given, levels_on_circle, levels_on_line
 from .moments import finest_moments
 from .options import Options
 from .prefilter import knots_for, sampling
@@ -36,9 +34,9 @@ class _Finest(NamedTuple):
 
 
 def construct(
-    points: Points, covariance: Band, options: Options, given: Sequence[Filters] = (), checks: Checks | None = None
+    points: Points, covariance: Band, options: Options, given: Given = (), checks: Checks | None = None
 ) -> Wavelet:
-    """The wavelet on these knots or sites. `given` has the filters of a family that has no lifting steps."""
+    """The wavelet on these knots or sites."""
     xp, checks, samples = namespace(points, covariance), checks or Checks(), options.prefilter is not None
     positions, last, period = xp.asarray(points.padded), points.last, points.period
     live = xp.asarray(np.arange(covariance.rows) - (covariance.rows - len(positions)) <= last, positions.dtype)
@@ -87,7 +85,7 @@ def _levels(
     covariance: Band,
     layout: Layout,
     options: Options,
-    given: Sequence[Filters],
+    given: Given,
     checks: Checks,
 ) -> PerLevel[Level]:
     def statistics() -> Statistics:
@@ -100,7 +98,7 @@ def _levels(
     with progress.part(1):
         if period is None:
             return levels_on_line(finest.grid, statistics(), options, given, checks)
-        return levels_on_circle(Circle(finest.knots, period), finest.grid.unit, statistics(), options, checks)
+        return levels_on_circle(Circle(finest.knots, period), finest.grid.unit, statistics(), options, given, checks)
 
 
 def _finest(positions: Array, last: Array | int, covariance: Band, options: Options) -> _Finest:

@@ -1,21 +1,22 @@
 """The public ways to make a wavelet."""
 
 from collections.abc import Sequence
-from typing import Any, Literal, get_args
+from typing import Any, Literal
 
 from numpy.typing import ArrayLike
 
 from .._engine import is_traced
 from .._inputs.labels import check_alignment, remember_labels
+from .._inputs.options import check_order
 from .._lifting.custom import custom_filters
-from .._lifting.family import family_named
+from .._lifting.family import Family, FamilyName, check_family, family_named
+from .._lifting.prediction import Prediction
 from .._wavelet.wavelet import Wavelet
 from .dispatch import UncheckedOptions, minimum_points, read_grid, run_design
 from .options import Options, check_levels, check_update, check_width
 from .prefilter import knot_count
 
 Update = Literal["min_variance", "moments", "none"]
-FamilyName = Literal["bspline", "interpolating"]
 Measure = Literal["dx", "samples"]
 
 
@@ -28,7 +29,7 @@ def design(
     moments: int | None = None,
     update: Update = "min_variance",
     decimated: bool = True,
-    family: FamilyName = "bspline",
+    family: FamilyName | Prediction = "bspline",
     measure: Measure = "dx",
     weights: ArrayLike | None = None,
     covariance: ArrayLike | None = None,
@@ -53,7 +54,9 @@ def design(
             has the moments: Cohen-Daubechies-Feauveau if `bandwidth` equals `moments`. Here each of the two
             defaults to the other, or to `order`. ``"none"`` is no update; the two then say what `learn` may do.
         decimated: False makes a wavelet for `swt`.
-        family: ``"interpolating"`` is Deslauriers-Dubuc, of even order, with one coefficient for each knot.
+        family: ``"interpolating"`` is Deslauriers-Dubuc, of even order, with one coefficient for each knot. A
+            `Prediction` is like it, with a rule of your own. Its `neighbours` then stand for `order` in the defaults
+            of the other options, unless you pass an order other than 4.
         measure: Whether moments are integrals (``"dx"``) or sums over the points (``"samples"``).
         weights: The inverse variance of the noise in each datum. One that is zero up to rounding, as the cosine of the
             latitude is at a pole, counts as a thousandth of the largest.
@@ -77,12 +80,13 @@ def design(
         >>> [part.shape[0] for part in jaxbsw.wavedec(np.ones(1002), w)]
         [35, 31, 62, 125, 250, 499]
     """
-    chosen = family_named(family, order, among=get_args(FamilyName))
-    band = check_update(update, bandwidth, moments, chosen.order)
-    points = read_grid(knots, "knots", minimum_points(chosen.order, None, period), length, period)
+    chosen = check_family(family, order)
+    order = _order_for_defaults(chosen, order)
+    band = check_update(update, bandwidth, moments, order)
+    points = read_grid(knots, "knots", minimum_points(order, None, period), length, period)
     options = Options(
         family=chosen,
-        levels=check_levels(levels, len(points.grid), chosen.order, period is not None),
+        levels=check_levels(levels, len(points.grid), order, period is not None),
         bandwidth=band.bandwidth,
         moments=band.moments,
         update=update,
@@ -90,7 +94,8 @@ def design(
         decimated=decimated,
         padded=length is not None,
     )
-    return run_design(points, options, UncheckedOptions(weights, covariance, balance, band.is_default, progress))
+    unchecked = UncheckedOptions(weights, covariance, balance, band.is_default, progress)
+    return run_design(points, options, unchecked, family if isinstance(family, Prediction) else ())
 
 
 def design_for_samples(
@@ -102,7 +107,7 @@ def design_for_samples(
     moments: int | None = None,
     update: Update = "min_variance",
     decimated: bool = True,
-    family: FamilyName = "bspline",
+    family: FamilyName | Prediction = "bspline",
     measure: Measure = "samples",
     weights: ArrayLike | None = None,
     covariance: ArrayLike | None = None,
@@ -137,8 +142,9 @@ def design_for_samples(
         >>> bool(np.allclose(jaxbsw.waverec(jaxbsw.wavedec(np.sin(x), w), w), np.sin(x), atol=1e-5))
         True
     """
-    chosen = family_named(family, order, among=get_args(FamilyName))
-    band = check_update(update, bandwidth, moments, chosen.order)
+    chosen = check_family(family, order)
+    order = _order_for_defaults(chosen, order)
+    band = check_update(update, bandwidth, moments, order)
     width = check_width(width, prefilter, chosen.spline_order)
     check_alignment(0, 1, x=x, weights=weights, covariance=covariance)
     points = read_grid(x, "x", minimum_points(chosen.spline_order, prefilter, period), length, period, either_way=True)
@@ -147,7 +153,7 @@ def design_for_samples(
     knots = knot_count(count, chosen.spline_order, prefilter == "interpolate") if period is None else count
     options = Options(
         family=chosen,
-        levels=check_levels(levels, knots, chosen.order, period is not None),
+        levels=check_levels(levels, knots, order, period is not None),
         bandwidth=band.bandwidth,
         moments=band.moments,
         update=update,
@@ -157,7 +163,8 @@ def design_for_samples(
         prefilter=prefilter,
         width=width,
     )
-    return run_design(points, options, UncheckedOptions(weights, covariance, balance, band.is_default, progress))
+    unchecked = UncheckedOptions(weights, covariance, balance, band.is_default, progress)
+    return run_design(points, options, unchecked, family if isinstance(family, Prediction) else ())
 
 
 def design_from_refinement(
@@ -176,6 +183,10 @@ def design_from_refinement(
 
     Each matrix is factored by `jaxbsw.lifting.factorize`, then given a final update. The other options are those of
     `design`.
+
+    The wavelet's `order` says only how many functions a level has for its knots, and which B-splines stand for the
+    finest ones. It does not say which polynomials have no details: cubic Deslauriers-Dubuc matrices have one function
+    for each knot, and so report order 2. For such a family of your own, a `Prediction` is simpler and does more.
 
     Args:
         knots: The finest knots, concrete.
@@ -201,3 +212,8 @@ def design_from_refinement(
         measure=measure,
     )
     return run_design(points, options, UncheckedOptions(weights, covariance, balance, band.is_default), given)
+
+
+def _order_for_defaults(family: Family, order: Any) -> int:
+    """With a rule, `order` sets only the defaults of other options, and left at 4 it follows the neighbours."""
+    return family.order if check_order(order) == 4 else check_order(order)

@@ -11,16 +11,18 @@ from .._inputs.labels import with_labels_of
 from .._inputs.options import choice
 from .._inputs.periods import as_circle, is_within, period_digits
 from .._inputs.positions import Origin, Points, as_grid, direction, is_increasing
+from .._lifting.prediction import Prediction
 from .._lifting.steps import Filters
 from .._splines.circle import Circle
 from .._wavelet.wavelet import Wavelet, on_device
 from .balance import FIXED_BLOCK
 from .construct import construct
 from .finishing import rebalance, with_stable_rounding
-from .loop import Checks
+from .loop import Checks, Given
 from .options import Options, check_balance, noise_covariance
 from .prefilter import knots_for
 from .review import Review
+from .rules import prediction_weights
 
 
 class UncheckedOptions(NamedTuple):
@@ -49,14 +51,17 @@ def read_grid(
     return as_circle(values, name, minimum, period, either_way)
 
 
-def run_design(points: Points, options: Options, unchecked: UncheckedOptions, given: Sequence[Filters] = ()) -> Wavelet:
-    """`given` has the filters of a family that has no lifting steps."""
+def run_design(
+    points: Points, options: Options, unchecked: UncheckedOptions, own: Sequence[Filters] | Prediction = ()
+) -> Wavelet:
+    """`own` defines a user's family: by the filters of each level, or by a rule."""
     choice(options.measure, "measure", ("dx", "samples"))
     choice(options.decimated, "decimated", (True, False))
     if points.period is not None and not options.decimated:
         raise ValueError("There is no periodic swt. Design with decimated=True, or leave period out.")
     block, noise = check_balance(unchecked.balance, options.decimated), _noise(points, options, unchecked)
-    traced = is_traced(points.grid, points.last, points.period, noise)
+    given: Given = prediction_weights(own, points, options) if isinstance(own, Prediction) else own
+    traced = is_traced(points.grid, points.last, points.period, noise, given)
     if block is None and (options.padded or traced):
         block = FIXED_BLOCK
     options, points = dataclasses.replace(options, balance=block or 0), points._replace(origin=_plain(points.origin))
@@ -91,7 +96,7 @@ def _plain(origin: Origin) -> Origin:
     return with_labels_of(origin, dataclasses.replace(origin, unit=None if origin.unit is None else str(origin.unit)))
 
 
-def _compiled(points: Points, noise: Band, options: Options, given: Sequence[Filters]) -> Wavelet:
+def _compiled(points: Points, noise: Band, options: Options, given: Given) -> Wavelet:
     """The compiled design rounds what is concrete among the positions, so those are put back afterwards."""
     grid, last, origin, period = points
     # Concrete timestamps survive float32 only without their offset.
@@ -112,7 +117,7 @@ def _compiled(points: Points, noise: Band, options: Options, given: Sequence[Fil
     return dataclasses.replace(w, knot_digits=digits.split(knots), site_digits=digits.split(sites))
 
 
-def _construct_or_nan(points: Points, noise: Band, given: Sequence[Filters], options: Options) -> Wavelet:
+def _construct_or_nan(points: Points, noise: Band, given: Given, options: Options) -> Wavelet:
     points, noise, given = cast((points, noise, given), points.grid.dtype)
     grid, last, _, period = points
     enough = last + 1 >= minimum_points(options.family.spline_order, options.prefilter, period)

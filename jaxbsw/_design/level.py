@@ -4,7 +4,7 @@ The levels are designed from fine to coarse, and each passes on what the next ne
 """
 
 import dataclasses
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -39,6 +39,7 @@ class Draft(NamedTuple):
     moments: Float[Array, "moments pairs"]
 
 
+@runtime_checkable
 class Pairs(Protocol):
     """The even and the odd slots of a level, on a line or on a circle. pairs.py has both."""
 

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -18,6 +18,7 @@ from .._engine import (
     progress,
     release_memory,
     scan_levels,
+    stack,
     widened,
     with_even_period,
 )
@@ -29,6 +30,9 @@ from .level import Pairs, Statistics, design_level
 from .options import Options
 from .pairs import CirclePairs, LinePairs
 
+# For each level of a user's family: its filters, or the weights from its rule.
+Given = Sequence[Filters] | Sequence[Array]
+
 
 class Checks(NamedTuple):
     """Unless traced input is `valid`, all results are NaN. `observe` sees each level, and its fine and coarse side."""
@@ -38,29 +42,28 @@ class Checks(NamedTuple):
 
 
 def levels_on_line(
-    finest: Grid, statistics: Statistics, options: Options, given: Sequence[Filters], checks: Checks
+    finest: Grid, statistics: Statistics, options: Options, given: Given, checks: Checks
 ) -> PerLevel[Level]:
-    """`given` has the filters of each level, if the family has no lifting steps."""
-    counts, own = pair_counts(len(finest.knots), finest.order, options.levels, options.decimated), iter(given)
+    counts = pair_counts(len(finest.knots), finest.order, options.levels, options.decimated)
 
-    def step(fine: Statistics, spacing: Scalar, rows: Array) -> tuple[Statistics, Level]:
+    def step(fine: Statistics, spacing: Scalar, rows: Array, own: Any = None) -> tuple[Statistics, Level]:
         release_memory(len(rows))
         with progress.part(len(rows) / sum(counts)):
-            pairs = LinePairs(finest, len(rows), spacing, options, next(own, None))
+            pairs = LinePairs(finest, len(rows), spacing, options, own)
             return _checked_level(pairs, fine if options.decimated else in_both_phases(fine), options, checks)
 
-    # A loop that pads its levels to one shape takes their sizes from these arrays.
-    spacings, rows = 2 ** np.arange(options.levels), [np.zeros(count, bool) for count in counts]
-    if not options.decimated:
-        return scan_levels(step, at_full_width(statistics, options), Stacked(spacings), Stacked(np.stack(rows)))[1]
-    if given:
+    # A loop that pads its levels to one shape takes their sizes from the rows.
+    spacings, rows = list(2 ** np.arange(options.levels)), [np.zeros(count, bool) for count in counts]
+    items: list[Any] = [spacings, rows, given] if given else [spacings, rows]
+    sequences = [tuple(item) if options.decimated else Stacked(stack(item)) for item in items]
+    if given and isinstance(given[0], Filters):  # whose widths differ from level to level
         statistics = statistics._replace(gram=widened(statistics.gram, given[0].refinement.taps))
-        return scan_levels(step, statistics, tuple(spacings), tuple(rows), unroll=True)[1]
-    return scan_levels(step, at_full_width(statistics, options), tuple(spacings), tuple(rows))[1]
+        return scan_levels(step, statistics, *sequences, unroll=True)[1]
+    return scan_levels(step, at_full_width(statistics, options), *sequences)[1]
 
 
 def levels_on_circle(
-    finest: Circle, unit: Scalar, statistics: Statistics, options: Options, checks: Checks
+    finest: Circle, unit: Scalar, statistics: Statistics, options: Options, given: Any, checks: Checks
 ) -> tuple[Level, ...]:
     """`unit` is the length in which the finest moments are taken."""
     levels = []
@@ -68,7 +71,7 @@ def levels_on_circle(
         moments, gram, covariance = statistics
         fine = Statistics(moments, with_even_period(gram), covariance and with_even_period(covariance))
         with progress.part(0.5 ** (i + 1)):
-            pairs = CirclePairs(finest.coarsened(i), unit * 2**i, options)
+            pairs = CirclePairs(finest.coarsened(i), unit * 2**i, options, given[i] if given else None)
             statistics, level = _checked_level(pairs, fine, options, checks)
         levels.append(level)
     return tuple(levels)

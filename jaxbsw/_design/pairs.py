@@ -6,7 +6,7 @@ import functools
 import numpy as np
 from jaxtyping import Bool
 
-from .._engine import Array, Band, Chunk, Scalar, chunks_of, map_chunks, progress
+from .._engine import Array, Band, Chunk, Scalar, chunks_of, map_chunks, periodic_window, progress
 from .._lifting.steps import Filters
 from .._splines.circle import Circle, insertion, removal
 from .._splines.grid import Grid, level_grid, margin
@@ -18,14 +18,14 @@ from .options import Options
 class LinePairs:
     """One `chunk` of so many pairs, whose slots lie `spacing` of the `finest` knots apart.
 
-    `given` has the filters of a family that has no lifting steps.
+    `given` has the filters of a family that has no lifting steps, or the weights from a rule.
     """
 
     finest: Grid
     count: int
     spacing: Scalar
     options: Options
-    given: Filters | None = None
+    given: Filters | Array | None = None
     chunk: Chunk = dataclasses.field(default_factory=Chunk)
     cycle: int = 0
 
@@ -44,9 +44,10 @@ class LinePairs:
         return self.grid.live_details()
 
     def filters(self) -> Filters:
-        if self.given is not None:
-            return self.chunk.of(self.given)
-        on_slots = self.options.family.filters(self.grid, self.options.decimated)
+        given = self.chunk.of(self.given)
+        if isinstance(given, Filters):
+            return given
+        on_slots = self.options.family.filters(self.grid, self.options.decimated, given)
         return Filters(*(band.part(0, band.rows, self.first_slot) for band in on_slots))
 
     def draft(self, fine: Statistics) -> Draft:
@@ -65,11 +66,13 @@ class CirclePairs:
     """The pairs on a `circle`, whose filters are those of its knots unrolled along the line.
 
     An odd number of knots gets one more at the seam. `unit` is the length in which the fine moments are taken.
+    `weights` are those from a rule.
     """
 
     circle: Circle
     unit: Scalar
     options: Options
+    weights: Array | None = None
     first_slot: int = 0
 
     @property
@@ -101,7 +104,9 @@ class CirclePairs:
         return dataclasses.replace(self._unrolled.rows(slice(self._added, self._added + self.count)), unit=self.unit)
 
     def filters(self) -> Filters:
-        unrolled = self.options.family.filters(self._unrolled, decimated=True)
+        size = len(self._unrolled.index)
+        weights = None if self.weights is None else periodic_window(self.weights, -self._added, size)
+        unrolled = self.options.family.filters(self._unrolled, True, weights)
         found = Filters(*(band.part(self._added, self.count, 2 * self._added).wrapped() for band in unrolled))
         found = self._without_inserted_knot(found) if self.cycle % 2 else found
         return found._replace(
@@ -127,13 +132,13 @@ class CirclePairs:
         return draft_level(self, fine, self.options)
 
 
-def knots_read(options: Options, given: Filters | None = None) -> int:
+def knots_read(options: Options, given: Filters | Array | None = None) -> int:
     """How many slots away a draft reads a knot."""
     order = options.family.spline_order
-    widest = max((band.extent + margin(order) for band in given or ()), default=0)
+    widest = max((band.extent + margin(order) for band in given), default=0) if isinstance(given, Filters) else 0
     return max(options.family.reach, options.bandwidth + 1, widest, order + 1)
 
 
-def draft_halo(options: Options, gram: Band, given: Filters | None = None) -> int:
+def draft_halo(options: Options, gram: Band, given: Filters | Array | None = None) -> int:
     """A bound on the pairs to either side that a row of a draft depends on."""
     return 3 * knots_read(options, given) + gram.taps

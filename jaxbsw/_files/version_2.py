@@ -19,7 +19,7 @@ from .._variance.propagation import finest_gram
 from .._wavelet.layout import Layout
 from .._wavelet.stencil import stencils
 from .._wavelet.transform import Transform
-from .._wavelet.wavelet import Wavelet, knot_offsets, site_offsets
+from .._wavelet.wavelet import Wavelet, family_of, knot_offsets, site_offsets
 from .archive import checked
 
 # The name of each filter in the file, and its field. The names are the format: if a field changes, they stay.
@@ -60,12 +60,17 @@ def encode(given: Wavelet, w: Wavelet) -> tuple[dict[str, Any], dict[str, np.nda
         "unit": w.origin.unit,
         "starts": {name: band.start for name, band in bands.items()},
     }
+    if family_of(w).has_rule:
+        # The filters say all that the rule did, so releases that know no rules can read it as their own family.
+        structure |= {"family": "interpolating", "order": w.order + w.order % 2, "neighbours": w.order}
     return structure, {name: np.asarray(a) for name, a in (arrays | {n: b.values for n, b in bands.items()}).items()}
 
 
 def decode(structure: Mapping[str, Any], read: Any, periodic: bool) -> Wavelet:
     """A NumPy wavelet. `read(name)` gives an array. Everything is checked before it is used."""
     family = family_named(structure["family"], structure["order"])
+    if family.interpolating and "neighbours" in structure:
+        family = family_named("prediction", structure["neighbours"])
     order, decimated, samples = family.spline_order, structure["decimated"], structure["samples"]
     choice(structure["precision"], "precision", ("float32", "float64"))
     for name in ("decimated", "samples"):

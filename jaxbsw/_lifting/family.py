@@ -3,13 +3,17 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal, get_args
 
+from .._engine import Array
 from .._inputs.options import check_order, choice
 from .._splines.grid import Grid, margin
 from .bsplines import bspline_steps
 from .interpolating import lagrange_steps
+from .prediction import Prediction, rule_steps
 from .steps import Filters, Lifting, OddEnds, filters_of
+
+FamilyName = Literal["bspline", "interpolating"]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -20,6 +24,7 @@ class Family:
         name, order: As a `Wavelet` reports them.
         spline_order: The order of the B-splines that stand for the finest scaling functions.
         steps: The lifting steps of a level. They are `None` if each level's filters are given instead.
+        has_rule: Whether the steps take the weights that a user's rule gave for the level.
         reach: How many slots away the steps read a knot.
         support: How many fine slots a coarse scaling function covers, below and above its own.
         interpolating: Whether the coarse coefficients before the update are the even fine ones.
@@ -29,18 +34,20 @@ class Family:
     name: str
     order: int
     spline_order: int
-    steps: Callable[[Grid, OddEnds], Lifting] | None
+    steps: Callable[..., Lifting] | None
     reach: int
     support: tuple[int, int]
     interpolating: bool
     predicts_untouched: bool
+    has_rule: bool = False
 
-    def filters(self, grid: Grid, decimated: bool) -> Filters:
+    def filters(self, grid: Grid, decimated: bool, weights: Array | None = None) -> Filters:
         """The filters of a level before its update, with a column for each slot."""
         assert self.steps is not None
         # A decimated level starts on an even slot, and needs the step for an odd end at even orders only.
         ends = OddEnds(start=not decimated, end=not decimated or self.spline_order % 2 == 0)
-        return filters_of(self.steps(grid, ends), grid, *self.support)
+        steps = self.steps(grid, ends, weights) if self.has_rule else self.steps(grid, ends)
+        return filters_of(steps, grid, *self.support)
 
 
 def _bsplines(order: int) -> Family:
@@ -77,7 +84,23 @@ def _custom(order: int) -> Family:
     return dataclasses.replace(_bsplines(order), name="custom", steps=None, predicts_untouched=False)
 
 
-_FAMILIES = {"bspline": _bsplines, "interpolating": _deslauriers_dubuc, "custom": _custom}
+def _prediction(neighbours: int) -> Family:
+    """That of a `Prediction`, whose order is the number of its neighbours."""
+    widest = max(neighbours, 2)
+    return Family(
+        name="prediction",
+        order=neighbours,
+        spline_order=2,
+        steps=functools.partial(rule_steps, count=neighbours),
+        reach=2 * widest - 2,
+        support=(2 * widest - 3, 2 * widest - 3),
+        interpolating=True,
+        predicts_untouched=True,
+        has_rule=True,
+    )
+
+
+_FAMILIES = {"bspline": _bsplines, "interpolating": _deslauriers_dubuc, "custom": _custom, "prediction": _prediction}
 
 
 @functools.cache  # so that equal families are one object, and share a compilation
@@ -85,8 +108,17 @@ def _family(name: str, order: int) -> Family:
     return _FAMILIES[name](order)
 
 
-def family_named(name: Any, order: Any, among: tuple[str, ...] = tuple(_FAMILIES)) -> Family:
+def family_named(name: Any, order: Any) -> Family:
     """The family for a name and an order that are not checked yet."""
     order = check_order(order)
-    choice(name, "family", among)
+    choice(name, "family", tuple(_FAMILIES))
     return _family(str(name), order)
+
+
+def check_family(family: Any, order: Any) -> Family:
+    """The family for the two arguments of a design."""
+    if isinstance(family, Prediction):
+        return family_named("prediction", family.neighbours)
+    if not isinstance(family, str) or family not in get_args(FamilyName):
+        raise ValueError(f"family must be one of 'bspline', 'interpolating' or a jaxbsw.Prediction, not {family!r}.")
+    return family_named(family, order)

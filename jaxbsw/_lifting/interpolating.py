@@ -23,12 +23,13 @@ class Candidates(NamedTuple):
 
 def nearest_even(grid: Grid, count: int) -> Candidates:
     """The `count` nearest: half on each side, shifted inwards near an end, and fewer on a grid that has too few."""
-    xp, offsets = namespace(grid), np.arange(2 - count, count)[:, None]
+    xp, each_side = namespace(grid), max(count - 1, 1)
+    offsets = np.arange(1 - each_side, each_side + 1)[:, None]
     live = grid.live(2 * offsets, stride=2)
-    on_left, on_right = live[: count - 1].sum(0), live[count - 1 :].sum(0)
-    from_left, from_right = xp.maximum(count // 2, count - on_right), xp.maximum(count // 2, count - on_left)
+    on_left, on_right = live[:each_side].sum(0), live[each_side:].sum(0)
+    from_left, from_right = xp.maximum((count + 1) // 2, count - on_right), xp.maximum(count // 2, count - on_left)
     used = live & (offsets > -from_left) & (offsets <= from_right)
-    return Candidates(xp.stack([grid.knot(2 * j) for j in range(2 - count, count)]), used)
+    return Candidates(xp.stack([grid.knot(2 * j) for j in offsets.ravel().tolist()]), used)
 
 
 def lagrange_steps(grid: Grid, ends: OddEnds, order: int) -> Lifting:

@@ -1,4 +1,8 @@
-"""Which of a level's rows and columns the arrays of a transform hold."""
+"""Which of a level's rows and columns the arrays of a transform hold.
+
+That is plain for a decimated level. A non-decimated one (the paper's section 3.5) holds the decimated transforms of
+all 2^j shifted grids, its *phases*. They are designed end to end, and applied interleaved, in the order of the knots.
+"""
 
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
@@ -76,6 +80,21 @@ class Layout(NamedTuple):
             spacing = 2 ** (i + 1) // stack.stride
             found.append(Band(values, spacing * stack.start + rows(self, i).first - columns(self, i).first))
         return found
+
+    def by_detail(self, by_pair: PerLevel[Float[Array, "entries _pairs"]]) -> list[Float[Array, "_details entries"]]:
+        """For each level, a row for each of its details, in the order of the coefficient list's array."""
+        stretches = list(map(self.details, range(self.levels)))
+        if isinstance(by_pair, Stacked):
+            by_pair = tuple(interleaved(part, 2 ** (level + 1)) for level, part in enumerate(by_pair))
+        return [window(part, *stretch).T for part, stretch in zip(by_pair, stretches, strict=True)]
+
+    def by_pair(self, by_detail: list[Float[Array, "_details entries"]]) -> PerLevel[Float[Array, "entries _pairs"]]:
+        """The inverse of `by_detail`, with zeros for the pairs that have no detail."""
+        sizes = [self.coarse(level).size if self.decimated else self.frame.size for level in range(self.levels)]
+        parts = [window(part.T, -self.details(level).first, sizes[level]) for level, part in enumerate(by_detail)]
+        if self.decimated:
+            return tuple(parts)
+        return Stacked(stack([interleaved(part, sizes[level] // 2 ** (level + 1)) for level, part in enumerate(parts)]))
 
     def listed(self, coarse: Array, details: PerLevel[Array]) -> list[Array]:
         """Like the coefficient list, from an entry for each pair of the last level, and of every level."""

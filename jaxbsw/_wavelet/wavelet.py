@@ -51,12 +51,13 @@ class Wavelet:
             are POSIX seconds.
         sites: The sample positions, or `None` if the wavelet takes spline coefficients.
         period: The length after which the knots repeat, in their unit or in seconds, or `None`.
-        order: Polynomials of lower degree have no details.
-        family: ``"bspline"``, ``"interpolating"`` or ``"custom"``.
+        order: Polynomials of lower degree have no details. For a `Prediction` it is the number of neighbours, and
+            `design_from_refinement` says what it means there.
+        family: ``"bspline"``, ``"interpolating"``, ``"prediction"`` or ``"custom"``.
         decimated: Whether it goes with `wavedec` (true) or `swt` (false).
         levels: The number of levels.
         bandwidth: The entries in each column of the update.
-        moments: The vanishing moments of each wavelet.
+        moments: The vanishing moments that each wavelet was designed to have.
         balance: The size of the blocks in which the details are balanced, or 0.
         size: The length of the data that it transforms.
         dtype: The precision of its weights.
