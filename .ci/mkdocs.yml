@@ -25,6 +25,6 @@ plugins:
             filters: ["!^_", "^__call__$"]
 nav:
   - index.md
-  - Guides: [tutorial.md, denoising.md, choosing.md, thresholding.md, learning.md, models.md, jax.md, migrating.md]
+  - Guides: [tutorial.md, denoising.md, choosing.md, thresholding.md, learning.md, extending.md, models.md, jax.md, migrating.md]
   - Reference: [api.md, inputs.md, limits.md, performance.md, format.md]
   - Background: [method.md, paper.md, contributing.md]

@@ -1,9 +1,6 @@
 """Train small models around a wavelet on real spectra: with a `Layer`, with a fixed wavelet, and on an even grid.
 
-The data is the AVIRIS scene of Indian Pines, as TensorLy ships it: Baumgardner, Biehl and Landgrebe (2015), Purdue
-University Research Repository, doi:10.4231/R7RX991C, CC BY 3.0. Each of its 145 x 145 pixels has 200 bands. They are
-about 10 nm apart, but nearly coincide where spectrometers overlap, and leave two gaps where water absorbs.
-
+The data is the scene in helpers/spectra.py.
 Each fold holds out one strip of the image. Errors are in units of the variance of a band.
 """
 
@@ -15,19 +12,11 @@ import numpy as np
 import optax
 import pywt
 from helpers.report import parser, save, subplots, table
-from tensorly.datasets import load_indian_pines
+from helpers.spectra import spectra
 
 import jaxbsw
 
 LEVELS, BATCH, NOISE = 4, 256, 0.5
-
-
-def spectra():
-    """The wavelengths in order, and the scene with each band standardised."""
-    scene = load_indian_pines()
-    wavelengths, cube = np.array(scene.ticks[1]), np.array(scene.tensor, np.float32)
-    order = np.argsort(wavelengths)
-    return wavelengths[order], ((cube - cube.mean((0, 1))) / cube.std((0, 1)))[..., order]
 
 
 def on_its_own_grid(layer):

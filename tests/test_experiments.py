@@ -75,6 +75,13 @@ def test_a_trained_layer_beats_the_fixed_one_on_spectra_that_it_has_not_seen(run
     assert errors["shrink", "trained layer"] < errors["shrink", "fixed wavelet"]
 
 
+def test_a_rule_removes_its_cycle_and_another_is_learned(run):
+    (cubic, own), compaction = run("prediction")
+    assert own[1] < 1e-9 < 1e-4 < cubic[1]
+    errors = {name: at_40 for name, _, _, at_40, _ in compaction}
+    assert errors["the learned rule"] < 0.999 * errors["the rule at its start"]
+
+
 def test_thresholding(run):
     *plain, balanced = (left for _, _, _, _, left, _, _ in run("thresholding"))
     assert balanced < min(plain) < 100 < max(plain)
