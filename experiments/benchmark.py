@@ -8,7 +8,7 @@ import platform
 from pathlib import Path
 
 import jax
-from benchmarks import compiled, processes, series, transforms
+from benchmarks import compiled, processes, series, shapes, transforms
 from helpers.report import parser
 
 import jaxbsw
@@ -16,6 +16,7 @@ import jaxbsw
 PARTS = {
     "transforms": transforms.decimated,
     "swt": transforms.nondecimated,
+    "shapes": shapes.other_shapes,
     "compiled": compiled.compiled_calls,
     "first-call": processes.first_calls,
     "gradients": processes.gradients,

@@ -15,9 +15,10 @@ LEVELS = 5
 ROUNDS = 31
 
 
-def wavelet(size, samples, levels=LEVELS, **options):
-    points = np.cumsum(np.random.default_rng(0).uniform(0.2, 1.8, size if samples else size - 2))
-    return (jaxbsw.design_for_samples if samples else jaxbsw.design)(points, levels=levels, **options)
+def wavelet(size, samples, levels=LEVELS, periodic=False, **options):
+    points = np.cumsum(np.random.default_rng(0).uniform(0.2, 1.8, size if samples or periodic else size - 2))
+    period = points[-1] if periodic else None
+    return (jaxbsw.design_for_samples if samples else jaxbsw.design)(points, levels=levels, period=period, **options)
 
 
 def ours(size, forward, inverse, **options):

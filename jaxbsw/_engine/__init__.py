@@ -77,4 +77,5 @@ from .banded.congruence import congruence, quadratic_forms, quadratic_forms_of_e
 from .banded.cyclic import reach_with_even_period, whole_entries, with_even_period, without_dead_slot
 from .banded.solve import is_positive, solve, solve_symmetric
 from .native.library import INSTRUCTIONS, enabled, for_xla, serves_xla
+from .plans.packed import packed
 from .plans.planner import Planner, Signal, run

@@ -14,6 +14,7 @@ from .._inputs.numbers import as_data, as_parts, result_dtype, working_dtype
 from .._inputs.options import DesignWarning
 from .._wavelet.transform import Transform
 from .._wavelet.wavelet import Wavelet, check_wavelet, site_offsets
+from .short import known_call, remembered
 
 
 def wavedec(data: ArrayLike, w: Wavelet, axis: int | str = -1, *, dtype: DTypeLike | None = None) -> list[jax.Array]:
@@ -149,15 +150,20 @@ def transform_for(w: Wavelet, dtype: np.dtype) -> Transform:
 
 
 def _forward(given: ArrayLike, w: Wavelet, axis: int | str, dtype: Any, caller: str) -> list[jax.Array]:
+    if call := known_call(w, caller, (given,), axis, dtype):
+        return call(given)
     check_wavelet(w, caller, decimated=None if caller == "mra" else caller == "wavedec")
     data = as_data(given, "data")
-    axis, dtype = check_data(given, data, w, axis), result_dtype(dtype, data)
-    return (_components if caller == "mra" else _decompose)(
-        transform_for(w, data.dtype).flat, private_copy(data), axis=axis, dtype=dtype
-    )
+    place, dtype = check_data(given, data, w, axis), result_dtype(dtype, data)
+    if caller != "mra" and (call := remembered(w, caller, (given,), axis, dtype)):
+        return call(given)
+    function = _components if caller == "mra" else _decompose
+    return function(transform_for(w, data.dtype).flat, private_copy(data), axis=place, dtype=dtype)
 
 
 def _inverse(coeffs: Sequence[ArrayLike | None], w: Wavelet, axis: int, dtype: Any, caller: str) -> jax.Array:
+    if type(coeffs) in (list, tuple) and (call := known_call(w, caller, coeffs, axis, dtype)):
+        return call(*coeffs)[0]
     check_wavelet(w, caller, decimated=caller == "waverec")
     sizes = w.transform.sizes
     if not isinstance(coeffs, list | tuple) or len(coeffs) != len(sizes):
@@ -171,15 +177,17 @@ def _inverse(coeffs: Sequence[ArrayLike | None], w: Wavelet, axis: int, dtype: A
         raise ValueError("coeffs holds only None, which leaves the shape open. Give at least one array.")
     parts = dict(zip(given, as_parts({f"coeffs[{i}]": part for i, part in given.items()}), strict=True))
     example = parts[min(parts)]
-    first, axis = example.shape, axis_of(axis, example.ndim, given[min(given)])
+    first, place = example.shape, axis_of(axis, example.ndim, given[min(given)])
     for i, part in parts.items():
-        if part.shape != (shape := (*first[:axis], sizes[i], *first[axis + 1 :])):
+        if part.shape != (shape := (*first[:place], sizes[i], *first[place + 1 :])):
             raise ValueError(
                 f"coeffs[{i}] has shape {part.shape}, but should have {shape}. "
                 "Use the wavelet and the axis that made the coefficients, and keep the coarse ones first."
             )
+    if call := remembered(w, caller, coeffs, axis, dtype):
+        return call(*coeffs)[0]
     arrays, dtype = list(map(parts.get, range(len(sizes)))), result_dtype(dtype, *parts.values())
-    return _reconstruct(transform_for(w, example.dtype).flat, arrays, axis=axis, dtype=dtype)
+    return _reconstruct(transform_for(w, example.dtype).flat, arrays, axis=place, dtype=dtype)
 
 
 def in_dtype(function: Callable[..., Any]) -> Callable[..., Any]:

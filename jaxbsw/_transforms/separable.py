@@ -1,14 +1,14 @@
 """Separable transforms on rectilinear grids."""
 
+import itertools
 from collections.abc import Callable, Sequence
 from numbers import Integral
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from numpy.typing import ArrayLike, DTypeLike
 
-from .._engine import Array, compiled, private_copy, run, window
+from .._engine import Array, Flat, compiled, private_copy, run, window
 from .._inputs.labels import axis_of
 from .._inputs.numbers import as_data, as_parts, result_dtype
 from .._wavelet.transform import Transform
@@ -123,7 +123,9 @@ def _forward(data: ArrayLike, wavelets: Sequence[Wavelet], axes: Any, dtype: Any
     transforms, places = _check(wavelets, axes, data, array, caller)
     for w, axis in zip(wavelets, places, strict=True):
         check_data(data, array, w, axis, "axes")
-    return _decompose(transforms, private_copy(array), axes=places, dtype=result_dtype(dtype, array))
+    return _decompose(
+        [own.flat for own in transforms], private_copy(array), axes=places, dtype=result_dtype(dtype, array)
+    )
 
 
 def _inverse(coeffs: Sequence[Any], wavelets: Sequence[Wavelet], axes: Any, dtype: Any, caller: str) -> jax.Array:
@@ -134,9 +136,8 @@ def _inverse(coeffs: Sequence[Any], wavelets: Sequence[Wavelet], axes: Any, dtyp
         )
     arrays, name = dict(zip(given, as_parts(given), strict=True)), next(iter(given))
     transforms, axes = _check(wavelets, axes, given[name], arrays[name], caller)
-    shape = [wavelets[axes.index(axis)].size if axis in axes else size for axis, size in enumerate(arrays[name].shape)]
-    template = _decompose.eval_shape(transforms, jax.ShapeDtypeStruct(shape, jnp.float32), axes=axes, dtype=None)  # type: ignore[attr-defined]
-    found, expected = ({name: part.shape for name, part in parts.items()} for parts in (arrays, _named(template)))
+    template = _shapes(transforms, axes, arrays[name].shape)
+    found, expected = {name: part.shape for name, part in arrays.items()}, _named(template)
     if len(coeffs) != len(template) or not found.items() <= expected.items():
         raise ValueError(
             f"coeffs has {len(coeffs)} entries with the shapes {found}, but should have {len(template)} with "
@@ -147,7 +148,31 @@ def _inverse(coeffs: Sequence[Any], wavelets: Sequence[Wavelet], axes: Any, dtyp
         {key: arrays.get(_name(i, key)) for key in entry} if isinstance(entry, dict) else arrays.get(_name(i))
         for i, entry in enumerate(template)
     ]
-    return _reconstruct(transforms, parts, axes=axes, dtype=result_dtype(dtype, *arrays.values()))
+    dtype = result_dtype(dtype, *arrays.values())
+    return _reconstruct([own.flat for own in transforms], parts, axes=axes, dtype=dtype)
+
+
+def _shapes(transforms: list[Transform], axes: tuple[int, ...], example: tuple[int, ...]) -> list[Any]:
+    """Those of the coefficient list, for the batch that one `example` has."""
+
+    def shape(lengths: Sequence[int]) -> tuple[int, ...]:
+        return tuple((dict(enumerate(example)) | dict(zip(axes, lengths, strict=True))).values())
+
+    found: list[Any] = [shape([transform.sizes[0] for transform in transforms])]
+    for level in reversed(range(_depth(transforms))):
+        lengths = [_lengths(transform, level) for transform in transforms]
+        _, *keys = itertools.product(*lengths)
+        found.append({"".join(key): shape([own[k] for own, k in zip(lengths, key, strict=True)]) for key in keys})
+    if any(transform.takes_samples for transform in transforms):
+        found.append(shape([transform.size for transform in transforms]))
+    return found
+
+
+def _lengths(transform: Transform, level: int) -> dict[str, int]:
+    """Along one axis, for each letter that a key may have there."""
+    layout, own = transform.layout, min(level, transform.layout.levels - 1)
+    coarse = {"a": (layout.coarse(own) if layout.decimated else layout.live_coarse(own)).size}
+    return coarse | {"d": layout.details(level).size} if _goes_on(transform, level) else coarse
 
 
 def _name(place: int, key: str | None = None) -> str:
@@ -202,13 +227,28 @@ def _goes_on(transform: Transform, level: int) -> bool:
     return level < transform.layout.levels
 
 
-def _decompose_along(transforms: list[Transform], data: Array, axes: tuple[int, ...]) -> list[Any]:
+def _residual(transforms: list[Transform], data: Array, spline: Array, axes: tuple[int, ...]) -> Array:
+    """The pass along the first axis evaluates the spline and subtracts it at once."""
+    first, *others = transforms
+    nan_or_zero = sum(transform.nan_or_zero().astype(first.nan_or_zero().dtype) for transform in transforms)
+    data = _on_each_axis(Transform.mask, others, data, axes[1:])
+    return first.residual(data, _on_each_axis(Transform.evaluate, others, spline, axes[1:]), axes[0], nan_or_zero)
+
+
+def _samples(transforms: list[Transform], spline: Any, residual: Any, axes: tuple[int, ...]) -> Array:
+    """The inverse of `_residual`. Either part may be `None`."""
+    if spline is None:
+        return _on_each_axis(Transform.mask, transforms, residual, axes)
+    first, *others = transforms
+    residual = None if residual is None else _on_each_axis(Transform.mask, others, residual, axes[1:])
+    return first.evaluate(_on_each_axis(Transform.evaluate, others, spline, axes[1:]), axes[0], plus=residual)
+
+
+def _decompose_along(flats: list[Flat[Transform]], data: Array, axes: tuple[int, ...]) -> list[Any]:
+    transforms = [flat.tree for flat in flats]
     coarse = _on_each_axis(Transform.to_spline, transforms, data, axes)
-    coeffs: list[Any] = []
-    if any(transform.takes_samples for transform in transforms):
-        nan_or_zero = sum(transform.nan_or_zero().astype(data.dtype) for transform in transforms)
-        fitted = _on_each_axis(Transform.evaluate, transforms, coarse, axes)
-        coeffs.append(_on_each_axis(Transform.mask, transforms, data, axes) - fitted + nan_or_zero)
+    takes_samples = any(transform.takes_samples for transform in transforms)
+    coeffs: list[Any] = [_residual(transforms, data, coarse, axes)] if takes_samples else []
     for level in range(_depth(transforms)):
         parts = {"": coarse}
         for transform, axis in zip(transforms, axes, strict=True):
@@ -221,7 +261,8 @@ def _decompose_along(transforms: list[Transform], data: Array, axes: tuple[int, 
     return [coarse, *reversed(coeffs)]
 
 
-def _reconstruct_along(transforms: list[Transform], coeffs: list[Any], axes: tuple[int, ...]) -> Any:
+def _reconstruct_along(flats: list[Flat[Transform]], coeffs: list[Any], axes: tuple[int, ...]) -> Any:
+    transforms = [flat.tree for flat in flats]
     coarse, *rest = coeffs
     for level in reversed(range(_depth(transforms))):
         parts = {key: _framed(part, key, transforms, axes, level, True) for key, part in rest.pop(0).items()}
@@ -232,9 +273,7 @@ def _reconstruct_along(transforms: list[Transform], coeffs: list[Any], axes: tup
                 merges = _goes_on(transforms[i], level) and any(half is not None for half in halves)
                 parts[key] = run(transforms[i].stencils[level].synthesise, halves, axis)[0] if merges else halves[0]
         coarse = parts[""]
-    last_steps = zip((Transform.evaluate, Transform.mask), (coarse, *rest), strict=False)
-    found = [_on_each_axis(method, transforms, part, axes) for method, part in last_steps if part is not None]
-    return sum(found[1:], start=found[0])
+    return _samples(transforms, coarse, rest[0] if rest else None, axes)
 
 
 _decompose = compiled(in_dtype(_decompose_along), ["axes", "dtype"])

@@ -66,8 +66,15 @@ class Transform:
     def to_spline(self, data: Array, axis: int = -1) -> Array:
         return run(lambda plan, signal: [self._spline(plan, plan.masked(signal, self.live))], [data], axis)[0]
 
-    def evaluate(self, spline: Array, axis: int = -1) -> Array:
-        return run(lambda plan, signal: [self._samples(plan, signal, None)], [spline], axis)[0]
+    def evaluate(self, spline: Array, axis: int = -1, plus: Array | None = None) -> Array:
+        """The samples of a spline, to which a residual may be added."""
+        return run(lambda plan, *signals: [self._samples(plan, *signals)], [spline, plus], axis)[0]
+
+    def residual(self, data: Array, spline: Array, axis: int, nan_or_zero: Any) -> Array:
+        """What the spline misses of the data. It is NaN throughout if `nan_or_zero` is."""
+        collocation = self._collocation_or_identity()
+        collocation = collocation.holding(collocation.values + nan_or_zero)
+        return run(lambda plan, own, fit: [self._residual(plan, own, fit, collocation)], [data, spline], axis)[0]
 
     def mask(self, data: Array, axis: int = -1) -> Array:
         """Zero for padding, even if it held NaN."""
@@ -80,7 +87,7 @@ class Transform:
     def analysis(self, plan: Planner, data: Signal) -> list[Signal]:
         data = plan.masked(data, self.live)
         coarse = self._spline(plan, data)
-        found = [self._residual(plan, data, coarse)] if self.takes_samples else []
+        found = [self._residual(plan, data, coarse, self._collocation_or_identity())] if self.takes_samples else []
         for stencil in self.stencils:
             coarse, details = stencil.analyse(plan, coarse)
             found.append(details)
@@ -94,9 +101,11 @@ class Transform:
     def _spline(self, plan: Planner, data: Signal) -> Signal:
         return plan.sum(self.prefilter.rows, plan.product(self.prefilter, data)) if self.prefilter else data
 
-    def _residual(self, plan: Planner, data: Signal, spline: Signal) -> Signal:
+    def _collocation_or_identity(self) -> Band:
         nan_or_zero = self.nan_or_zero()
-        collocation = self.collocation or Band(namespace(nan_or_zero).full((1, self.size), 1 + nan_or_zero))
+        return self.collocation or Band(namespace(nan_or_zero).full((1, self.size), 1 + nan_or_zero))
+
+    def _residual(self, plan: Planner, data: Signal, spline: Signal, collocation: Band) -> Signal:
         return plan.masked(
             plan.sum(self.size, plan.entries(data), plan.product(collocation, spline, sign=-1)), self.live
         )

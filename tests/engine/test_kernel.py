@@ -16,6 +16,7 @@ from oracles import assert_all_close, bursts, cpu_mesh, needs_kernel, pair_for, 
 import jaxbsw
 from jaxbsw._engine.backend.platforms import takes_custom_calls
 from jaxbsw._engine.plans import passes
+from jaxbsw._engine.plans.plan import RESULT, Plan, Sum, Term
 
 pytestmark = pytest.mark.usefixtures("on_cpu")
 
@@ -29,9 +30,11 @@ def random_wavelet(rng):
     options["balance"] = int(rng.choice([0, 0, 2, 5])) * options["decimated"]
     if n > 12 and rng.random() < 0.3:
         options["length"] = int(rng.integers(10, n))
+    elif n > 80 and options["decimated"] and rng.random() < 0.6:
+        options["period"] = 1.01
     if rng.random() < 0.5:
         return jaxbsw.design(uneven(n, n), order, **options)
-    prefilter = "interpolate" if n > 12 and rng.random() < 0.2 else "local"
+    prefilter = "interpolate" if n > 12 and "period" not in options and rng.random() < 0.2 else "local"
     return jaxbsw.design_for_samples(uneven(n, n), order, prefilter=prefilter, **options)
 
 
@@ -53,13 +56,14 @@ def assert_same(w, data, axis, rng):
 
 @needs_kernel
 @pytest.mark.usefixtures("quick_compiles")
+@pytest.mark.filterwarnings("ignore::jaxbsw.DesignWarning")
 @pytest.mark.parametrize("seed", range(int(os.environ.get("JAXBSW_TEST_DRAWS", 32))))
 def test_equals_pure_jax(seed):
     rng = np.random.default_rng(seed)
     dtype = np.dtype(rng.choice(["float32", "float64", "float32", "float64", "complex64", "complex128"]))
     with jax.enable_x64(dtype.name in ("float64", "complex128")):
         w = random_wavelet(rng)
-        batch = [(), (1,), (3,), (4,), (17,), (2, 19), (0,)][rng.integers(7)]
+        batch = [(), (1,), (3,), (4,), (17,), (2, 19), (0,), (37,), (3, 25)][rng.integers(9)]
         data = rng.normal(size=(*batch, w.size, 2)) @ ([1, 1j] if dtype.kind == "c" else [1, 0])
         if data.size and rng.random() < 0.4:
             data.flat[rng.integers(data.size)] = data[..., -1].flat[0] = np.nan
@@ -72,6 +76,44 @@ def test_equals_pure_jax(seed):
 def test_threads_share_rows_or_one_series(rng, rows, size):
     w = jaxbsw.design_for_samples(uneven(size), levels=3, update="moments", moments=2)
     assert_same(w, rng.normal(size=(rows, size)).astype("float32"), -1, rng)
+
+
+@needs_kernel
+@pytest.mark.usefixtures("quick_compiles")
+@pytest.mark.parametrize(("shape", "axis"), [((3001, 131), 0), ((3, 701, 77), 1), ((301, 2100), 0), ((70_001,), 0)])
+@pytest.mark.parametrize("period", [None, 1.01])
+def test_threads_share_other_axes_and_circles(x64, rng, shape, axis, period):
+    """With the gradient in every weight, against pure JAX."""
+    w = jaxbsw.design(uneven(shape[axis]), 2, levels=3, bandwidth=3, update="moments", moments=2, period=period)
+
+    def loss(data, transform):
+        return sum(jnp.sin(part).sum() for part in transform.decompose(data, axis))
+
+    data, gradient = rng.normal(size=shape), jax.jit(jax.grad(loss, (0, 1)))
+    assert_same(w, data, axis, rng)
+    found = jax.tree.leaves(gradient(data, w.transform))
+    with jaxbsw.kernel.disabled():
+        assert_all_close(found, jax.tree.leaves(gradient(data, w.transform)), 1e-8)
+
+
+@needs_kernel
+def test_many_series_side_by_side_are_not_transposed():
+    w = jaxbsw.design_for_samples(uneven(30), levels=2)
+    programs = [jax.jit(jaxbsw.wavedec, static_argnums=2).lower(jnp.ones((30, n)), w, 0).as_text() for n in (3, 40)]
+    assert ["transpose" in program for program in programs] == [True, False]
+
+
+def test_the_search_for_passes_is_linear(monkeypatch):
+    def sums_weighed(count):
+        sums = tuple(Sum(i + 2, (Term(0, RESULT, i + 1, 3),)) for i in range(count))
+        plan = Plan(((3, 10**6), *[(10**6,)] * (count + 1)), (0, 1), sums, (count + 1,))
+        weighed.clear()
+        assert sum((part.sums for part, _ in passes.passes(plan, 4, 1, 4)), ()) == sums
+        return sum(weighed)
+
+    weighed, search = [], passes._ending_at
+    monkeypatch.setattr(passes, "_ending_at", lambda *given: weighed.append(len(given[1])) or search(*given))
+    assert 0 < sums_weighed(2000) < 4.5 * sums_weighed(500)
 
 
 @needs_kernel

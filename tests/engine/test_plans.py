@@ -1,6 +1,7 @@
 """Random plans against dense matrices: on NumPy, in pure JAX and on the kernel, with the plans derived from them."""
 
 import functools
+import os
 
 import jax
 import jax.numpy as jnp
@@ -18,12 +19,12 @@ from jaxbsw._engine.plans.pure import evaluate
 pytestmark = pytest.mark.usefixtures("quick_compiles", "on_cpu")
 
 
-def random_plan(rng, longest=150):
-    """Two signals, and sums of any kind of term on whatever is known by then."""
+def random_plan(rng, longest=150, far=False):
+    """Two signals, and sums of any kind of term on what is known by then. `far` terms read anywhere, as on a circle."""
     shapes = [(int(size),) for size in rng.integers(1, longest, 2)]
     inputs, signals, sums = [0, 1], [0, 1], []
-    for _ in range(rng.integers(1, 5)):
-        size, terms = int(rng.integers(1, longest)), []
+    for _ in range(rng.integers(1, 9 if far else 5)):
+        size, terms = int(rng.integers(1, 9 if far and rng.random() < 0.3 else longest)), []
         for source in map(int, rng.choice(signals, rng.integers(1, 4))):
             kind, transposed, stride = rng.choice(["band"] * 3 + ["ones", "mask"]), rng.random() < 0.5, 1
             taps, spacing, sign = 1, 1, 1
@@ -36,7 +37,11 @@ def random_plan(rng, longest=150):
                 shapes.append((taps, shapes[source][0] if transposed else size))
             sides = (source, RESULT) if transposed else (RESULT, source)
             weights = ONES if kind == "ones" else inputs[-1]
-            terms.append(Term(weights, *sides, taps, int(rng.integers(-40, 20)), stride, spacing, sign, kind == "mask"))
+            rows, columns = (shapes[source][0], size) if transposed else (size, shapes[source][0])
+            start = (
+                rng.integers(-stride * rows - 3, columns + 3) if far and rng.random() < 0.5 else rng.integers(-40, 20)
+            )
+            terms.append(Term(weights, *sides, taps, int(start), stride, spacing, sign, kind == "mask"))
         sums.append(Sum(len(shapes), tuple(terms)))
         signals.append(len(shapes))
         shapes.append((size,))
@@ -86,14 +91,21 @@ def merged_first(plan, operands):
 
 
 def on_kernel(plan, operands, tiles):
-    found = jax.jit(lambda operands: native.one_pass(plan, operands, 0, tiles))(operands)
+    found = jax.jit(lambda operands: native.one_pass(plan, operands, 1, 0, tiles))(operands)
     if isinstance(operands[0], np.ndarray):
-        assert_all_close(native.one_pass(plan, operands, 0, tiles), found, 1e-9)
+        assert_all_close(native.one_pass(plan, operands, 1, 0, tiles), found, 1e-9)
     return found
 
 
-def check(runner, rng, longest=150):
-    plan, batch = random_plan(rng, longest), (int(rng.choice([1, 3, 4, 9])),)
+def from_numpy(plan, operands, tiles, axis):
+    """With the positions moved from the last axis to this one."""
+    moved = [np.moveaxis(a, -1, axis) if plan.is_signal(v) else a for v, a in zip(plan.inputs, operands, strict=True)]
+    found = native.one_pass(plan, moved, axis, 0, tiles)
+    return [np.moveaxis(a, axis, -1) if plan.is_signal(v) else a for v, a in zip(plan.outputs, found, strict=True)]
+
+
+def check(runner, rng, longest=150, batch=None, far=False):
+    plan, batch = random_plan(rng, longest, far), batch or (int(rng.choice([1, 3, 4, 9])),)
 
     def run(plan, values):
         found = runner(plan, [values[variable] for variable in plan.inputs]) if plan.outputs else []
@@ -146,6 +158,17 @@ def test_on_the_kernel_in_any_number_of_tiles(x64, first):
     for number in range(first, first + 25):
         runner = functools.partial(on_kernel, tiles=[1, 2, 3, 11][number % 4])
         check(runner, np.random.default_rng(number), [20, 150, 700][number % 3])
+
+
+@needs_kernel
+@pytest.mark.parametrize("axis", range(3))
+def test_on_the_kernel_along_any_axis(monkeypatch, axis):
+    monkeypatch.setattr(native, "_TASK", 500)
+    for number in range(int(os.environ.get("JAXBSW_TEST_DRAWS", 60))):
+        rng = np.random.default_rng([number, axis])
+        runner = functools.partial(from_numpy, tiles=int(rng.choice([1, 2, 3, 11])), axis=axis)
+        batch = int(rng.choice([1, 1, 2, 3])), int(rng.choice([1, 2, 5, 8, 13, 31, 67, 300], p=[0.14] * 7 + [0.02]))
+        check(runner, rng, [20, 150, 500][number % 3], batch, far=number % 2)
 
 
 @needs_kernel

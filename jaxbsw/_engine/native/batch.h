@@ -1,4 +1,5 @@
-// The arrays of one call of a routine: matrices, behind batch axes that broadcast. _engine/backend/routines.py describes it.
+// The arrays of one call of a routine: matrices, behind batch axes that broadcast. _engine/backend/routines.py
+// describes it.
 #pragma once
 
 #include <algorithm>

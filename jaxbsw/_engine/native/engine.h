@@ -2,6 +2,7 @@
 #pragma once
 
 #include "block.h"
+#include "lone.h"
 
 namespace jaxbsw {
 
@@ -31,6 +32,7 @@ struct Engine : Vectors<T, Bytes> {
   using Base = Vectors<T, Bytes>;
   using Base::Copy, Base::kLanes, Base::Load, Base::Store;
   using typename Base::Order, typename Base::Vector;
+  using Lone = LoneBlocks<T, Bytes>;
   static constexpr Index kBlock = 2 * kLanes;
 
   static JAXBSW_INLINE Rows<T> At(const Task<T>& task, Place place, Index row) {
@@ -61,7 +63,7 @@ struct Engine : Vectors<T, Bytes> {
       return to;
     }
     if (const Index low = weights.first + k; row && low >= 0 && low + (taps - 1) * shift + kBlock <= weights.size) {
-      // Most blocks lie far from the ends, and one row has nothing but this to hide the tests behind.
+      // Most blocks lie far from the ends.
       const T sign = weights.sign;
       for (Index t = 0; t < taps; ++t, to += kBlock) {
         const T* from = row + low + t * (next + shift);
@@ -77,6 +79,18 @@ struct Engine : Vectors<T, Bytes> {
     return to;
   }
 
+  static JAXBSW_INLINE void SumLone(const Task<T>& task, const Source<T>* source, const Source<T>* last, Index k, T* to,
+                                    T* also) {
+    Lone blocks;
+    if (source < last && source->form == kUp) {
+      for (; source < last && source->form == kUp; ++source) blocks.AddUp(*source, source->rows.data, task.arrays, k);
+      blocks.Interleave();
+    }
+    for (; source < last; ++source) blocks.Add(*source, source->rows.data, task.arrays, k);
+    blocks.StoreAt(to + k);
+    if (also) blocks.StoreAt(also + k);
+  }
+
   template <int Height>
   static JAXBSW_INLINE void Sum(const Task<T>& task, const Step& step, Index row, bool fresh) {
     Source<T>*const first = task.sources, *last = first;
@@ -86,14 +100,22 @@ struct Engine : Vectors<T, Bytes> {
     }
     const Rows<T> to = At(task, step.to, row), also = At(task, step.also, row);
     T* packed = task.packed + step.packed;
+    Range lone{0, Height == 1 && !step.each ? (step.count - 1) * kBlock : 0};
+    for (const Source<T>* source = first; source < last && !lone.empty(); ++source)
+      lone = lone.within(Lone::Inside(*source));
     for (Index k = 0, end = step.count * kBlock, each = step.each; k < end; k += kBlock, packed += each) {
+      if (Height == 1 && lone.holds(k)) {
+        SumLone(task, first, last, k, to.data, also.data);
+        k += kBlock;
+        continue;
+      }
       if (fresh) {
         T* next = packed;
         for (const Source<T>* source = first; source < last; ++source) next = Pack(task, *source, k, next);
       }
       Block<T, Bytes, Height> block(packed);
       const Source<T>* source = first;
-      if (source->form == kUp) {
+      if (source < last && source->form == kUp) {
         for (; source < last && source->form == kUp; ++source) block.AddUp(*source, source->rows, k);
         block.Interleave();
       }

@@ -35,6 +35,7 @@ Status Attempt(ffi::ThreadPool* pool, Index routine, const Call& call, Index ope
 ffi::Error FromXla(ffi::ThreadPool pool, ffi::RemainingArgs inputs, ffi::RemainingRets outputs, std::int32_t routine,
                    ffi::Span<const Index> words, std::int32_t instructions) {
   Call call{{words.begin(), words.end()}, {}};
+  call.arrays.reserve(inputs.size() + outputs.size());
   ffi::DataType type = ffi::F32;
   for (std::size_t i = 0; i < inputs.size() + outputs.size(); ++i) {
     const bool input = i < inputs.size();
@@ -44,10 +45,10 @@ ffi::Error FromXla(ffi::ThreadPool pool, ffi::RemainingArgs inputs, ffi::Remaini
     if (array.element_type() != type) {
       return ffi::Error::InvalidArgument("jaxbsw: the arrays must be floats of one type");
     }
-    const std::vector<Index> shape(array.dimensions().begin(), array.dimensions().end());
+    std::vector<Index> shape(array.dimensions().begin(), array.dimensions().end());
     std::vector<Index> strides(shape.size(), 1);
     for (Index axis = Index(shape.size()) - 2; axis >= 0; --axis) strides[axis] = strides[axis + 1] * shape[axis + 1];
-    call.arrays.push_back({array.untyped_data(), shape, strides});
+    call.arrays.push_back({array.untyped_data(), std::move(shape), std::move(strides)});
     if (!input) AskForHugePages(array.untyped_data(), array.size_bytes());
   }
   switch (Attempt(&pool, routine, call, inputs.size(), type == ffi::F64, instructions)) {

@@ -6,10 +6,10 @@
 #include "householder.h"
 #include "inclusion.h"
 #include "kalman.h"
+#include "plan.h"
 #include "products.h"
 #include "rows.h"
 #include "threads.h"
-#include "worker.h"
 
 namespace jaxbsw {
 
@@ -26,29 +26,6 @@ enum Routine {
   kBlocks,
   kInclusion
 };
-
-// The first four words are the `Counts`, and the rest is the program. The arrays are contiguous.
-template <typename T>
-bool RunPlan(xla::ffi::ThreadPool* pool, const Call& call, Index operands, int instructions) {
-  if (call.words.size() < 4) return false;
-  Job job{{}, {}, {call.words[0], call.words[1], call.words[2], call.words[3]}};
-  std::vector<Index> entries;
-  for (const Strided& array : call.arrays) {
-    entries.push_back(1);
-    for (Index size : array.shape) entries.back() *= size;
-    job.buffers.push_back(array.data);
-  }
-  const Counts counts = job.counts;
-  if (!Reader(call.words.data() + 4, call.words.size() - 4).Read(entries, operands, counts, job.program)) return false;
-  Index longest = 0;
-  for (const Variable& variable : job.program.variables) longest = std::max(longest, variable.size);
-  const Index tasks = counts.tiles * counts.groups * counts.parts;
-  const Index count = WorkersFor(pool, counts.groups * counts.rows * longest, tasks);
-  std::vector<Worker<T>> workers;
-  for (Index i = 0; i < count; ++i) workers.emplace_back(job, RunnerFor<Engine, T, Task<T>>(instructions));
-  InParallel(pool, count, tasks, [&](Index task, Index worker) { workers[worker].Run(task); });
-  return true;
-}
 
 template <template <typename, int> class Code, typename T>
 bool RunBatch(xla::ffi::ThreadPool* pool, const Call& call, bool (*fits)(const Call&), int instructions) {

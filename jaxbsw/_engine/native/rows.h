@@ -1,4 +1,4 @@
-// Short routines along a row. Each has its definition in the file of _algebra that its comment names.
+// Short routines along a row. Each has its definition in the Python file that its comment names.
 #pragma once
 
 #include "batch.h"

@@ -1,36 +1,15 @@
 // Turn a program into the steps for one tile. All that concerns ends and bounds is settled here, once for the whole
 // batch, so that the loops of engine.h test nothing.
 //
-// A tile owns an equal share of the positions of every output. A sum is worked out wherever the tile owns it or a later
-// sum needs it, in blocks of two vectors. It reads inputs and writes outputs where they are. Only blocks that would
-// cross an end go through *slots*: local arrays that also hold the results which later sums read.
+// The pieces that the tile needs are worked out in blocks of two vectors. They read inputs and write outputs where they
+// are. Only blocks that would cross an end go through *slots*: local arrays that also hold what later sums read.
 #pragma once
 
-#include <algorithm>
-#include <array>
 #include <utility>
 
-#include "program.h"
+#include "needs.h"
 
 namespace jaxbsw {
-
-// To a multiple of `unit`, which is a power of two.
-inline Index Floor(Index count, Index unit) { return count & -unit; }
-inline Index Ceiling(Index count, Index unit) { return Floor(count + unit - 1, unit); }
-
-// The positions low .. high - 1.
-struct Range {
-  Index low = 0, high = 0;
-
-  Index size() const { return high - low; }
-  bool empty() const { return high <= low; }
-  bool holds(Range other) const { return low <= other.low && other.high <= high; }
-  Range within(Range other) const { return {std::max(low, other.low), std::min(high, other.high)}; }
-  Range joined(Range other) const {
-    if (empty() || other.empty()) return empty() ? other : *this;
-    return {std::min(low, other.low), std::max(high, other.high)};
-  }
-};
 
 // An entry in the first row of an array. The arrays are the program's buffers, and then the slots.
 struct Place {
@@ -96,16 +75,21 @@ class Schedule {
         buffers_(buffers),
         lanes_(lanes),
         block_(2 * lanes),
-        reused_(reused) {}
+        reused_(reused),
+        needs_(program, block_) {}
 
   void Prepare(Index tile, Index tiles) {
-    steps.clear(), readings.clear(), totals.clear(), free_.clear();
+    steps.clear(), readings.clear(), totals.clear(), free_.clear(), borrowed_.clear();
     packed = slots = pitch = 0;
-    FindRanges(tile, tiles);
-    for (Index target = inputs_; target < Index(variables_.size()); ++target) {
-      variables_[target].taps ? AddGradient(target) : AddSum(target);
-      for (Index factor = inputs_; factor < target; ++factor) {
-        if (variables_[factor].last_reader == target) Release(states_[factor].place);
+    needs_.Find(tile, tiles);
+    places_.assign(needs_.pieces.size(), Place{});
+    for (Index number = needs_.pieces.size() - 1; number >= 0; --number) {
+      const Piece& piece = needs_.pieces[number];
+      variables_[piece.variable].taps ? AddGradient(piece) : AddSum(piece, places_[number]);
+      for (Index i = piece.uses.low; i < piece.uses.high; ++i) {
+        for (Index read : needs_.uses[i].pieces) {
+          if (read >= 0 && needs_.pieces[read].last_reader == number) Release(std::exchange(places_[read], {}));
+        }
       }
     }
     // An odd number of cache lines keeps the rows off each other's sets.
@@ -113,54 +97,11 @@ class Schedule {
   }
 
  private:
-  // What the tile owns of a variable, what it needs, the blocks that give that, and all that blocks read of it, also
-  // for lanes that nothing needs. `place` is its position 0.
-  struct State {
-    Range owned, needed, blocks, read;
-    Place place;
+  // Blocks that have the same terms. If they are `direct`, they need no slot for an input or an output.
+  struct Segment {
+    Range range;
+    bool direct;
   };
-
-  Range Whole(Index variable) const { return {0, variables_[variable].size}; }
-
-  // The entries of its `factor` that a term reads for these positions of its result.
-  static Range Reach(const Term& term, Index factor, Range range) {
-    if (range.empty()) return {};
-    const Index span = term.spacing * (term.taps - 1);
-    if (factor == term.columns) {
-      return {term.stride * range.low + term.start, term.stride * range.high + term.start + span};
-    }
-    if (term.weights == kResult) return range;
-    const Index low = range.low - term.start - span, high = range.high - term.start;
-    return term.stride == 1 ? Range{low, high} : Range{Ceiling(low, 2) / 2, Ceiling(high, 2) / 2};
-  }
-
-  void FindRanges(Index tile, Index tiles) {
-    states_.assign(variables_.size(), State{});
-    for (Index target = variables_.size() - 1; target >= 0; --target) {
-      const Variable& variable = variables_[target];
-      State& state = states_[target];
-      if (target < inputs_) {
-        state.place = {variable.buffer, 0};
-        continue;
-      }
-      if (variable.buffer >= 0) {
-        const auto border = [&](Index i) { return Ceiling(variable.size * i / tiles, block_); };
-        state.owned = Range{border(tile), border(tile + 1)}.within(Whole(target));
-      }
-      const Range wanted = state.needed.within(Whole(target)).joined(state.owned);
-      if (wanted.empty()) continue;
-      // Aligned blocks suit the borders of an output. Any other sum can begin where it is needed.
-      const Index low = Floor(wanted.low, variable.buffer >= 0 ? block_ : 2);
-      state.blocks = {low, low + Ceiling(wanted.high - low, block_)};
-      for (const Term& term : variable.terms) {
-        for (Index factor : {term.rows, term.columns}) {
-          if (factor < 0) continue;
-          states_[factor].needed = states_[factor].needed.joined(Reach(term, factor, wanted));
-          states_[factor].read = states_[factor].read.joined(Reach(term, factor, state.blocks));
-        }
-      }
-    }
-  }
 
   // A slot for `range` and a vector more on each side, in which position `aligned` begins a vector.
   Place TakeSlot(Range range, Index aligned) {
@@ -192,13 +133,18 @@ class Schedule {
     if (!range.empty()) steps.push_back({kCopy, range.size(), to + range.low, from + range.low});
   }
 
-  // Where to read `range` of a variable: where it is, or for the end of an input, in a copy with zeros beyond it.
-  Place Source(Index variable, Range range) {
-    if (variable >= inputs_ || Whole(variable).holds(range)) return states_[variable].place + range.low;
+  // Where a term reads one side for these positions: where that is, or for the end of an input, in a copy with zeros
+  // beyond it.
+  Place Source(const Use& use, int side, Range positions) {
+    const Index variable = Factor(*use.term, side);
+    const Range range = Reach(*use.term, side, positions), whole = needs_.Whole(variable);
+    if (variable >= inputs_) return places_[use.pieces[side]] + range.low;
+    const Place input{variables_[variable].buffer, 0};
+    if (whole.holds(range)) return input + range.low;
     const Place place = TakeSlot(range, range.low);
     borrowed_.push_back(place);
     ClearBeyond(variable, place, range);
-    Copy(states_[variable].place, place, range.within(Whole(variable)));
+    Copy(input, place, range.within(whole));
     return place + range.low;
   }
 
@@ -215,75 +161,90 @@ class Schedule {
   }
 
   // For these positions of `target`. It returns the entries that its weights take in each block.
-  Index AddReading(Index target, const Term& term, Range range) {
+  Index AddReading(Index target, const Use& use, Range range) {
+    const Term& term = *use.term;
     const bool transposed = term.columns == kResult;
-    const Index factor = transposed ? term.rows : term.columns;
-    const Range reach = Reach(term, factor, range);
+    const int side = transposed ? kOfRows : kOfColumns;
     const Index buffer = term.weights < 0 ? -1 : variables_[term.weights].buffer;
-    const Index size = variables_[transposed ? factor : target].size;
-    const Weights weights{buffer, size, transposed ? reach.low : range.low, term.sign, transposed};
+    const Index size = variables_[transposed ? term.rows : target].size;
+    const Weights weights{buffer, size, transposed ? Reach(term, side, range).low : range.low, term.sign, transposed};
     const Form form = FormOf(term);
-    readings.push_back({form, Source(factor, reach), term.taps, term.spacing, (term.start + term.taps) & 1, weights});
+    readings.push_back(
+        {form, Source(use, side, range), term.taps, term.spacing, (term.start + term.taps) & 1, weights});
     return form == kEntries || form == kEvenEntries ? 0 : term.taps * (form == kUp ? lanes_ : block_);
   }
 
-  // The blocks of a sum before, within and after those that need no slot for an input or an output.
-  std::array<Range, 3> Segments(Index target) const {
-    const State& state = states_[target];
-    const auto direct = [&](Index k) {
-      const Range block{k, k + block_};
-      for (const Term& term : variables_[target].terms) {
-        for (Index factor : {term.rows, term.columns}) {
-          if (factor >= 0 && factor < inputs_ && !Whole(factor).holds(Reach(term, factor, block))) return false;
-        }
+  bool IsDirect(const Piece& piece, Index k) const {
+    const Range block{k, k + block_};
+    for (Index i = piece.uses.low; i < piece.uses.high; ++i) {
+      const Use& use = needs_.uses[i];
+      for (int side : {kOfRows, kOfColumns}) {
+        const Index factor = Factor(*use.term, side);
+        const bool is_input = factor >= 0 && factor < inputs_;
+        if (is_input && use.blocks.holds(k) && !needs_.Whole(factor).holds(Reach(*use.term, side, block))) return false;
       }
-      return variables_[target].buffer < 0 || state.owned.holds(block);
-    };
-    Range middle = state.blocks;
-    while (!middle.empty() && !direct(middle.low)) middle.low += block_;
-    while (!middle.empty() && !direct(middle.high - block_)) middle.high -= block_;
-    return {Range{state.blocks.low, middle.low}, middle, Range{middle.high, state.blocks.high}};
+    }
+    return piece.owned.empty() || piece.owned.holds(block);
   }
 
-  void AddSum(Index target) {
-    const Variable& variable = variables_[target];
-    State& state = states_[target];
-    state.place = TakeSlot(state.blocks.joined(state.read), state.blocks.low);
-    const Place output{variable.buffer, 0};
-    const std::array<Range, 3> segments = Segments(target);
-    for (const Range& range : segments) {
-      if (range.empty()) continue;
-      Step step{kSum, range.size() / block_, state.place + range.low};
+  // A piece is cut where a term begins or ends, and each part before and after its direct blocks.
+  const std::vector<Segment>& Segments(const Piece& piece) {
+    segments_.clear();
+    for (Range part{piece.blocks.low, piece.blocks.low}; part.high < piece.blocks.high;) {
+      part = {part.high, piece.blocks.high};
+      for (Index i = piece.uses.low; i < piece.uses.high; ++i) {
+        for (Index cut : {needs_.uses[i].blocks.low, needs_.uses[i].blocks.high}) {
+          if (cut > part.low) part.high = std::min(part.high, cut);
+        }
+      }
+      Range middle = part;
+      while (!middle.empty() && !IsDirect(piece, middle.low)) middle.low += block_;
+      while (!middle.empty() && !IsDirect(piece, middle.high - block_)) middle.high -= block_;
+      for (Segment segment :
+           {Segment{{part.low, middle.low}, false}, {middle, true}, {{middle.high, part.high}, false}}) {
+        if (!segment.range.empty()) segments_.push_back(segment);
+      }
+    }
+    return segments_;
+  }
+
+  // `place` becomes its position 0 in a slot.
+  void AddSum(const Piece& piece, Place& place) {
+    place = TakeSlot(piece.blocks.joined(piece.read), piece.blocks.low);
+    const Place output{variables_[piece.variable].buffer, 0};
+    for (const auto& [range, direct] : Segments(piece)) {
+      Step step{kSum, range.size() / block_, place + range.low};
       step.readings.low = readings.size();
       // The terms that read up come first, since a block interleaves their sums before it adds the others.
       Index each = 0;
       for (bool up : {true, false}) {
-        for (const Term& term : variable.terms) {
-          if ((FormOf(term) == kUp) == up) each += AddReading(target, term, range);
+        for (Index i = piece.uses.low; i < piece.uses.high; ++i) {
+          const Use& use = needs_.uses[i];
+          if (use.blocks.holds(range) && (FormOf(*use.term) == kUp) == up)
+            each += AddReading(piece.variable, use, range);
         }
       }
       step.readings.high = readings.size();
       step.each = reused_ ? each : 0;
       step.packed = std::exchange(packed, packed + (reused_ ? step.count * each : each));
-      const bool direct = variable.buffer >= 0 && &range == &segments[1];
-      if (direct) (variable.last_reader < 0 ? step.to : step.also) = output + range.low;
+      if (direct && !piece.owned.empty()) (piece.last_reader < 0 ? step.to : step.also) = output + range.low;
       Finish(step);
-      if (!direct) Copy(state.place, output, range.within(state.owned));
+      if (!direct) Copy(place, output, range.within(piece.owned));
     }
-    ClearBeyond(target, state.place, state.needed);
-    if (variable.last_reader < 0) Release(state.place);
+    ClearBeyond(piece.variable, place, piece.needed);
+    if (piece.last_reader < 0) Release(place);
   }
 
-  void AddGradient(Index target) {
-    const Variable& variable = variables_[target];
-    if (states_[target].owned.empty()) return;
-    totals.push_back({variable.buffer, variable.taps, packed, states_[target].owned});
-    for (const Range& range : Segments(target)) {
-      if (range.empty()) continue;
-      for (const Term& term : variable.terms) {
-        AddReading(target, term, range);
+  void AddGradient(const Piece& piece) {
+    const Variable& variable = variables_[piece.variable];
+    totals.push_back({variable.buffer, variable.taps, packed, piece.owned});
+    for (const auto& [range, direct] : Segments(piece)) {
+      for (Index i = piece.uses.low; i < piece.uses.high; ++i) {
+        const Use& use = needs_.uses[i];
+        if (!use.blocks.holds(range)) continue;
+        AddReading(piece.variable, use, range);
         const Range own{Index(readings.size()) - 1, Index(readings.size())};
-        Finish({kGradient, range.size() / block_, {}, Source(term.rows, range), {}, own, packed});
+        Finish({kGradient, range.size() / block_, {}, Source(use, kOfRows, range), {}, own, packed});
       }
       packed += range.size() * variable.taps;
     }
@@ -292,7 +253,9 @@ class Schedule {
   const std::vector<Variable>& variables_;
   const Index inputs_, buffers_, lanes_, block_;
   const bool reused_;
-  std::vector<State> states_;
+  Needs needs_;
+  std::vector<Place> places_;  // of position 0 of each piece
+  std::vector<Segment> segments_;
   std::vector<Index> free_;
   std::vector<Place> borrowed_;
 };

@@ -11,12 +11,16 @@ import numpy as np
 from ..backend.namespaces import Array, namespace
 from ..native.library import for_numpy, for_xla, from_numpy, from_xla
 from .passes import passes
-from .plan import Plan
+from .plan import Plan, first_signal
 
 # Programs count in 32 bits.
 _MAX_SIZE = 2**30
 # A thread takes about this many entries at a time, in at most this many parts of the batch.
 _TASK, _MAX_PARTS = 2**16, 32
+# Series that lie side by side are transposed, unless there are at least this many.
+_NARROWEST = 24
+# Threads share out such series only in runs of this many, which keeps each one's reads of memory long.
+_STRIP = 1024
 
 
 def fits_kernel(plan: Plan) -> bool:
@@ -27,34 +31,55 @@ def on_kernel(plan: Plan, operands: Sequence[Array], axis: int, groups: int = 0)
     """`evaluate` for real operands of one dtype."""
     xp, values = namespace(*operands), dict(zip(plan.inputs, operands, strict=True))
     signals = [variable for variable in plan.inputs if plan.is_signal(variable)]
+    shape, itemsize = values[signals[0]].shape, operands[0].dtype.itemsize
+    inner = math.prod(shape[axis + 1 :])
+    own_axis = axis if inner == 1 or _suits_strips(plan, inner) else len(shape) - 1
 
     def moved(signal: Array, source: int, place: int) -> Array:
-        return signal if axis == signal.ndim - 1 else xp.moveaxis(signal, source, place)
+        return signal if source == place else xp.moveaxis(signal, source, place)
 
     for variable in signals:
-        values[variable] = moved(values[variable], axis, -1)
-    signal = values[signals[0]]
-    for part, tiles in passes(plan, math.prod(signal.shape[:-1]), signal.dtype.itemsize):
-        found = one_pass(part, [values[variable] for variable in part.inputs], groups, tiles)
+        values[variable] = moved(values[variable], axis, own_axis)
+    side_by_side = inner if own_axis == axis else 1
+    for part, tiles in passes(plan, math.prod(shape[:axis]) * inner, side_by_side, itemsize):
+        found = one_pass(part, [values[variable] for variable in part.inputs], own_axis, groups, tiles)
         values.update(zip(part.outputs, found, strict=True))
-    return [moved(values[out], -1, axis) if plan.is_signal(out) else values[out] for out in plan.outputs]
+    return [moved(values[out], own_axis, axis) if plan.is_signal(out) else values[out] for out in plan.outputs]
 
 
-def one_pass(plan: Plan, operands: list[Any], groups: int, tiles: int) -> list[Any]:
-    """One call, on signals whose last axis has the positions.
+def _suits_strips(plan: Plan, series: int) -> bool:
+    """Whether to leave so many series side by side.
+
+    Taps that lie far apart, as in `swt`, miss the cache there. Rows are then faster once they have been transposed, and
+    within one compiled function most of the transposes cancel.
+    """
+    return series >= _NARROWEST and all(term.spacing == 1 for step in plan.sums for term in step.terms)
+
+
+def one_pass(plan: Plan, operands: list[Any], axis: int, groups: int, tiles: int) -> list[Any]:
+    """One call of the kernel. If there are fewer operands than inputs, the last holds all the others end to end.
 
     Each part of the batch has gradients of its own, so their sum does not depend on which thread took which. They
     are added one by one, which XLA does several times faster than a reduction.
     """
-    signal = next(operand for variable, operand in zip(plan.inputs, operands, strict=True) if plan.is_signal(variable))
-    outer, batch = signal.shape[:groups], signal.shape[groups:-1]
-    entries = math.prod(batch) * max(plan.size(step.target) for step in plan.sums)
-    most = _MAX_PARTS if all(map(plan.is_signal, plan.outputs)) else min(os.cpu_count() or 1, _MAX_PARTS)
+    signal = first_signal(plan, operands)
+    outer, before, after = signal.shape[:groups], signal.shape[groups:axis], signal.shape[axis + 1 :]
+    rows, inner = math.prod(before), math.prod(after)
+    entries = rows * inner * max(plan.size(step.target) for step in plan.sums)
+    cores = os.cpu_count() or 1
+    most = _MAX_PARTS if all(map(plan.is_signal, plan.outputs)) else min(cores, _MAX_PARTS)
+    if inner > 1:
+        # The kernel streams through such a tile, so there need only be enough of them to keep the threads busy.
+        tiles, most = min(tiles, 2 * cores), min(most, max(rows, rows * inner // _STRIP, 1))
     parts = min(max(entries // (tiles * _TASK), 1), most)
 
-    leading = {True: (*outer, *batch), False: (parts, *outer)}
-    shapes = [(*leading[plan.is_signal(output)], *plan.shapes[output]) for output in plan.outputs]
-    words = [math.prod(outer), math.prod(batch), parts, tiles, *encode(plan)]
+    shapes = [
+        (*outer, *before, plan.size(output), *after)
+        if plan.is_signal(output)
+        else (parts, *outer, *plan.shapes[output])
+        for output in plan.outputs
+    ]
+    words = [math.prod(outer), rows, inner, parts, tiles, *encode(plan)]
     if isinstance(signal, np.ndarray):
         found = from_numpy(for_numpy(), "plan", list(map(np.ascontiguousarray, operands)), shapes, words)
     else:
@@ -70,7 +95,7 @@ def encode(plan: Plan) -> tuple[int, ...]:
     """The words that program.h reads. Its variables are numbered afresh: the inputs, and then the targets."""
     variables = [*plan.inputs, *(step.target for step in plan.sums)]
     numbers = {variable: i for i, variable in enumerate(variables)}
-    words = [len(plan.sums)]
+    words = [len(plan.inputs), len(plan.sums)]
     for variable in variables:
         taps = 0 if plan.is_signal(variable) else plan.shapes[variable][0]
         words += [taps, plan.size(variable)]

@@ -5,7 +5,7 @@ the shape ``(taps, rows)`` and serve the whole batch. Signals count as zero beyo
 """
 
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 # In a term: the place of the variable that is being summed, and weights that are all 1.
 RESULT, ONES = -1, -2
@@ -84,11 +84,16 @@ class Plan(NamedTuple):
         return f"Plan({len(self.inputs)} inputs, {len(self.sums)} sums, {len(self.outputs)} outputs)"
 
 
+def first_signal(plan: Plan, operands: Sequence[Any]) -> Any:
+    """The operand that shows the batch."""
+    return operands[next(i for i, variable in enumerate(plan.inputs) if plan.is_signal(variable))]
+
+
 def trimmed(
     shapes: Sequence[tuple[int, ...]], known: Iterable[int], sums: Sequence[Sum], outputs: Sequence[int]
 ) -> Plan:
     """The plan that finds `outputs` from variables that are `known`, without the inputs and sums that it can spare."""
-    known = list(known)
+    known = dict.fromkeys(known)
     needed, used = set(outputs), []
     for step in reversed(_without_copies(shapes, sums, outputs)):
         if step.target in needed and step.target not in known:

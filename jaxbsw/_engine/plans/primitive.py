@@ -20,7 +20,7 @@ from ..backend.shards import WHOLE_SERIES, varying
 from .derivatives import seed, tangent, transpose, twin
 from .merging import merged
 from .native import fits_kernel, on_kernel
-from .plan import Plan
+from .plan import Plan, first_signal
 from .pure import evaluate
 
 # For fewer series, multiplying the weights would cost more than it spares.
@@ -32,10 +32,10 @@ banded_sums.multiple_results = True
 
 def bind(plan: Plan, operands: Sequence[jax.Array], axis: int, groups: int = 0) -> list[jax.Array]:
     """`evaluate` for JAX arrays. They have one real dtype, and the signals one batch."""
-    return banded_sums.bind(*_alike(plan, operands, groups), plan=plan, axis=axis, groups=groups)
+    return banded_sums.bind(*alike(plan, operands, groups), plan=plan, axis=axis, groups=groups)
 
 
-def _alike(plan: Plan, operands: Sequence[jax.Array], groups: int) -> list[jax.Array]:
+def alike(plan: Plan, operands: Sequence[jax.Array], groups: int) -> list[jax.Array]:
     """With one explicit sharding for all signals and for the groups, varying over the same devices of a `shard_map`.
 
     The primitive then needs no rules for either, and JAX sums the gradients that must be summed.
@@ -64,7 +64,7 @@ def in_pure_jax(*operands: jax.Array, plan: Plan, axis: int, groups: int, accele
         each = functools.partial(in_pure_jax, plan=plan, axis=axis - 1, groups=groups - 1, accelerator=accelerator)
         return jax.vmap(each)(*operands)
     arrays: Sequence[Any] = [jnp.asarray(operand) for operand in operands]
-    signal = next(array for variable, array in zip(plan.inputs, arrays, strict=True) if plan.is_signal(variable))
+    signal = first_signal(plan, arrays)
     rows = signal.size // signal.shape[axis]
     if accelerator and (jax.export.is_symbolic_dim(rows) or rows >= _MERGING_ROWS):
         plan, arrays = merged(plan, arrays)
@@ -77,8 +77,8 @@ def _natively(*operands: jax.Array, plan: Plan, axis: int, groups: int) -> list[
     return in_pure_jax(*operands, plan=plan, axis=axis, groups=groups)
 
 
-def _types(*operands: Any, plan: Plan, axis: int, groups: int) -> list[Any]:
-    signal = next(operand for variable, operand in zip(plan.inputs, operands, strict=True) if plan.is_signal(variable))
+def result_types(*operands: Any, plan: Plan, axis: int, groups: int) -> list[Any]:
+    signal = first_signal(plan, operands)
     if signal.sharding.spec[axis]:
         raise ValueError(WHOLE_SERIES)
 
@@ -135,7 +135,7 @@ def _batch(operands: Sequence[Any], mapped: Sequence[int | None], *, plan: Plan,
 
 
 banded_sums.def_impl(in_pure_jax)
-banded_sums.def_abstract_eval(_types)
+banded_sums.def_abstract_eval(result_types)
 ad.primitive_jvps[banded_sums] = _jvp
 ad.primitive_transposes[banded_sums] = _transpose
 batching.primitive_batchers[banded_sums] = _batch

@@ -1,0 +1,89 @@
+"""Round trips on other shapes than a batch along the last axis, each beside one peer. All are in float32."""
+
+import importlib.util
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+import pywt
+from helpers.report import table
+
+import jaxbsw
+
+from .compiled import seconds
+from .transforms import LEVELS, ROUNDS, wavelet
+
+IMAGE_LEVELS = 3
+
+
+class Peer(NamedTuple):
+    name: str
+    round_trip: Any
+
+
+def with_pywavelets(data, axes, levels):
+    def round_trip():
+        return pywt.waverecn(pywt.wavedecn(data, "bior4.4", level=levels, axes=axes), "bior4.4", axes=axes)
+
+    def series():
+        return pywt.waverec(pywt.wavedec(data, "bior4.4", level=levels), "bior4.4")
+
+    return Peer("PyWavelets", series if data.ndim == 1 else round_trip)
+
+
+def fastest_peer(data, axes, levels):
+    if not importlib.util.find_spec("ndwt"):
+        return with_pywavelets(data, axes, levels)
+    import ndwt
+
+    bank, options = ndwt.Wavelet.CDF9_7, {"axes": axes, "level": levels}
+    return Peer("ndwt", lambda: ndwt.ilwt(bank, ndwt.lwt(bank, data, **options), **options))
+
+
+def along(data, axis, samples, levels, **options):
+    w, y = wavelet(data.shape[axis], samples, levels, **options), jnp.asarray(data)
+    return lambda: jaxbsw.waverec(jaxbsw.wavedec(y, w, axis), w, axis)
+
+
+def separable(data, samples, levels):
+    wavelets, y = [wavelet(size, samples, levels) for size in data.shape], jnp.asarray(data)
+    return lambda: jaxbsw.waverecn(jaxbsw.wavedecn(y, wavelets), wavelets)
+
+
+def cases(small):
+    """The name, the data, and for coefficients and for samples our round trip with its peer."""
+    rng, kinds = np.random.default_rng(1), (False, True)
+    levels, image_levels = (1, 1) if small else (LEVELS, IMAGE_LEVELS)
+
+    def draw(*shape):
+        return rng.normal(size=[min(size, 32) for size in shape] if small else shape).astype("float32")
+
+    data = draw(1024)
+    yield "one series", data, [(along(data, 0, kind, levels), with_pywavelets(data, [0], levels)) for kind in kinds]
+    data = draw(4096, 256)
+    yield "axis 0", data, [(along(data, 0, kind, levels), fastest_peer(data, [0], levels)) for kind in kinds]
+    for data in [draw(1024, 1024)] if small else [draw(1024, 1024), draw(128, 128, 128)]:
+        peer = fastest_peer(data, list(range(data.ndim)), image_levels)
+        yield "wavedecn", data, [(separable(data, kind, image_levels), peer) for kind in kinds]
+    for data in [draw(4, 4096)] if small else [draw(256, 4096), draw(2**20)]:
+        lines = [Peer("ours, on a line", along(data, -1, kind, levels)) for kind in kinds]
+        yield "periodic", data, [(along(data, -1, kind, levels, periodic=True), lines[kind]) for kind in kinds]
+
+
+def measure(data, calls, rounds):
+    """Median seconds. The calls take turns, and each is timed after it has just run once."""
+    for call in calls:
+        np.testing.assert_allclose(call(), data, atol=1e-2)
+    return np.median([[(seconds(call), seconds(call))[1] for call in calls] for _ in range(rounds)], axis=0)
+
+
+def other_shapes(args):
+    rows = []
+    for name, data, pairs in cases(args.small):
+        rounds = 1 if args.small else ROUNDS * (30 if data.size < 10**4 else 1)
+        times = [measure(data, [ours, peer.round_trip], rounds) for ours, peer in pairs]
+        speeds = [theirs / ours for ours, theirs in times]
+        rows.append([name, " x ".join(map(str, data.shape)), pairs[0][1].name, *speeds, *(1e3 * t for t, _ in times)])
+    header = ["case", "shape", "peer", "speed over it: coefficients", "samples", "ms: coefficients", "samples"]
+    table("Round trips on other shapes (float32)", header, rows)
+    return rows
