@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from .._engine import Array, by_platform, cast, compiled, progress, shard_by_shard, to_host, window
+from .._engine import Array, by_platform, cast, compiled, nan_unless, progress, shard_by_shard, to_host, window
+from .noise.repeats import Repeats, find_repeats, mostly_held
 from .pilot.basis import level_count
 from .pilot.method import Method
 from .pipeline import PER_SERIES, Pipeline, Smoothed
@@ -24,7 +25,31 @@ _CALLS = 8
 _POINTS_AT_ONCE = 2**14
 
 
-def on_host(points: Rows, weights: Rows, values: Rows, levels: Levels, period: Any, method: Method) -> Smoothed:
+def repeats_on_host(points: Rows, weights: Rows, values: Rows, levels: Levels, period: Any) -> Repeats | None:
+    """Only series that have some value twice are searched. Without any, the result is `None`."""
+    suspects = np.flatnonzero((np.diff(np.sort(values)) == 0).any(-1))
+    if not suspects.size:
+        return None
+    source, doubtful = np.tile(np.arange(values.shape[1]), (len(values), 1)), np.zeros(len(values), bool)
+    step = max(_POINTS_AT_ONCE // values.shape[1], 1)
+    for rows in np.split(suspects, range(step, len(suspects), step)):
+        x, given = (part[rows] if len(part) > 1 else part for part in (points, weights))
+        sigma = None if levels is None else levels[rows]
+        source[rows], doubtful[rows] = find_repeats(x, values[rows], given, period, sigma)
+    return Repeats(source, doubtful)
+
+
+def on_host(
+    points: Rows, weights: Rows, values: Rows, levels: Levels, period: Any, method: Method, repeats: Repeats | None
+) -> Smoothed:
+    """Copies are left out, and are outliers if their source is."""
+    if not (repeats and repeats.copies.any()):
+        return _grid_by_grid(points, weights, values, levels, period, method)
+    found = _grid_by_grid(points, repeats.counted_once(weights), values, levels, period, method)
+    return found._replace(outliers=repeats.passed_on(found.outliers))
+
+
+def _grid_by_grid(points: Rows, weights: Rows, values: Rows, levels: Levels, period: Any, method: Method) -> Smoothed:
     """Design once for each distinct grid."""
     if len(points) == len(weights) == 1:
         with progress.part(1.5 / (1.5 + len(values))):  # the design takes about as long as so many series
@@ -36,14 +61,14 @@ def on_host(points: Rows, weights: Rows, values: Rows, levels: Levels, period: A
     for i in range(len(values)):
         groups.setdefault(points[i].tobytes() + weights[i].tobytes(), []).append(i)
     if len(groups) == 1:
-        return on_host(points[:1], weights[:1], values, levels, period, method)
+        return _grid_by_grid(points[:1], weights[:1], values, levels, period, method)
     if len(groups) >= _MANY_GRIDS and method.rule != "lasso":
         return _compiled_in_turn((points, weights, values, levels), period, method)
     parts = []
     for rows in groups.values():
         own = None if levels is None else levels[rows]
         with progress.part(len(rows) / len(values)):
-            found = on_host(points[rows[:1]], weights[rows[:1]], values[rows], own, period, method)
+            found = _grid_by_grid(points[rows[:1]], weights[rows[:1]], values[rows], own, period, method)
         parts.append(_padded(found, values.shape[1], period is not None))
     order = np.argsort(np.concatenate(list(groups.values())))
     return Smoothed(*(np.concatenate(arrays)[order] for arrays in zip(*parts, strict=True)))
@@ -103,9 +128,12 @@ def _map_over_grids(points: Array, weights: Array, values: Array, levels: Any, p
 
     def rows(period: Any, series: tuple[Array, Array, Array, Levels]) -> Smoothed:
         def one(x: Array, given: Array, y: Array, level: Array | None) -> Smoothed:
-            pipeline = Pipeline.of(x, *cast((jnp.where(jnp.isnan(y), 0, given), period), x.dtype), method)
+            given, length = cast((jnp.where(jnp.isnan(y), 0, given), period), x.dtype)
+            repeats = find_repeats(x, y, given, length, level)
+            pipeline = Pipeline.of(x, repeats.counted_once(given), length, method)
             found = cast(pipeline, y.dtype)(y[None], None if level is None else level[None].astype(y.dtype))
-            return found._replace(**{name: getattr(found, name)[0] for name in PER_SERIES})
+            found = found._replace(**{name: getattr(found, name)[0] for name in PER_SERIES})
+            return found._replace(outliers=repeats.passed_on(found.outliers))
 
         # Traced once, though both platforms below call it.
         together = jax.vmap(compiled(one))
@@ -124,12 +152,17 @@ def _map_over_grids(points: Array, weights: Array, values: Array, levels: Any, p
     return _over_series(rows, period, (*broadcast, values, levels), values.ndim - 1)
 
 
-def _apply(pipeline: Pipeline, values: Array, levels: Any) -> Smoothed:
-    def rows(pipeline: Pipeline, series: tuple[Array, Any]) -> tuple[Array, ...]:
-        return tuple(pipeline(*series)[: len(PER_SERIES)])
+def _apply(pipeline: Pipeline, offsets: Array, values: Array, levels: Any) -> Smoothed:
+    """A design cannot leave out points by their values, so a series that is mostly held gets NaN."""
+
+    def rows(design: tuple[Pipeline, Array], series: tuple[Array, Any]) -> tuple[Array, ...]:
+        (pipeline, offsets), (y, sigma) = design, series
+        held = mostly_held(offsets[None], y, pipeline.weights[None], sigma)
+        return jax.vmap(nan_unless)(tuple(pipeline(y, sigma)[: len(PER_SERIES)]), ~held)
 
     pipeline, levels = cast((pipeline, levels), values.dtype)
-    return Smoothed._make((*_over_series(rows, pipeline, (values, levels), values.ndim - 1), *pipeline.curve_sites))
+    found = _over_series(rows, (pipeline, offsets), (values, levels), values.ndim - 1)
+    return Smoothed._make((*found, *pipeline.curve_sites))
 
 
 def _design(x: Array, weights: Array, period: Any, method: Method) -> Pipeline:

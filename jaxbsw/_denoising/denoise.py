@@ -1,6 +1,7 @@
 """The public ways to denoise."""
 
 import dataclasses
+import warnings
 from collections.abc import Sequence
 from typing import Any, Literal
 
@@ -16,10 +17,11 @@ from .._inputs.units import convert
 from .._transforms.thresholding import Mode
 from . import batches
 from .denoised import Denoised, result
+from .noise.repeats import Repeats
 from .options import check_method
 from .pilot.method import Method
 from .pipeline import PER_SERIES, Pipeline, Smoothed
-from .reader import Frame, for_device, for_each_point, read_points, read_values, usable_series
+from .reader import Frame, for_device, for_each_point, named_series, read_points, read_values, usable_series
 
 Rule = Literal["bayes", "universal", "sure", "lasso"]
 
@@ -45,7 +47,8 @@ def denoise(
     """Estimate the curve behind noisy values `y` at the points `x`, keeping its jumps and peaks.
 
     Concrete data is checked, worked on in float64 whatever JAX's setting, and returned as NumPy arrays. Under
-    `jit`, `vmap` and `grad` the work is in the dtype of the tracers, and bad input gives NaN.
+    `jit`, `vmap` and `grad` the work is in the dtype of the tracers, and bad input gives NaN. Values that a logger
+    held for a few points, and rows that are given twice, count as one measurement.
 
     Args:
         x: Numbers, dates or durations in any order, ties included. With the shape of `y`, each series has its
@@ -115,8 +118,11 @@ def _on_host(
         # A series that cannot be used borrows the place of one that can, and is then blanked.
         rows = slice(None) if usable.all() else np.where(usable, np.arange(len(usable)), np.argmax(usable))
         points, weights = (part[rows] if len(part) > 1 else part for part in (points, weights))
-        found = batches.on_host(points, weights, values[rows], None if levels is None else levels[rows], period, method)
+        values, levels = values[rows], None if levels is None else levels[rows]
+        repeats = batches.repeats_on_host(points, weights, values, levels, period)
+        found = batches.on_host(points, weights, values, levels, period, method, repeats)
     _check_finite(found)
+    _warn_if_in_doubt(repeats, shape, stacklevel=4)
     for field in PER_SERIES if not usable.all() else ():
         blanked = np.array(getattr(found, field))
         blanked[~usable] = False if field == "outliers" else np.nan
@@ -138,6 +144,9 @@ class Denoiser:
     ) -> Denoised:
         """Denoise one series or a batch, also under `jit`, `vmap` and `grad`. Only points of weight 0 may be NaN.
 
+        Values that repeat a measurement take a design of their own. Under `jit` that cannot be, so there a series that
+        is mostly held values gets NaN, and other copies count as measurements. `denoise` has no such limit.
+
         Args:
             y: The values, with one for each point of the design along `axis`.
             axis: The axis of the series. This and the other options are those of `denoise`.
@@ -150,16 +159,23 @@ class Denoiser:
         pipeline, values = own._pipeline, read_values(y, axis, sigma, own._offsets, own._frame)
         if traced:
             _require_compilable(method)
-            found = batches.apply_traced(pipeline, values.rows, values.levels)
+            found = batches.apply_traced(pipeline, own._offsets, values.rows, values.levels)
         else:
             rows = values.rows.reshape(-1, values.batch.size)
             if np.isnan(rows[:, pipeline.sites.share > 0]).any():
                 raise ValueError(
                     "y has missing values that this design counts on. Give them weight 0, or call denoise."
                 )
+            grid = np.asarray(own._offsets)[None], np.asarray(pipeline.weights)[None]
+            levels = None if values.levels is None else values.levels.ravel()
             with np.errstate(all="ignore"), shown("denoise", progress):
-                found = batches.in_chunks(pipeline, rows, None if values.levels is None else values.levels.ravel())
+                repeats = batches.repeats_on_host(*grid, rows, levels, pipeline.period)
+                if repeats and repeats.copies.any():  # this design counts on the copies
+                    found = batches.on_host(*grid, rows, levels, pipeline.period, method, repeats)
+                else:
+                    found = batches.in_chunks(pipeline, rows, levels)
             _check_finite(found)
+            _warn_if_in_doubt(repeats, values.batch.series, stacklevel=3)
         return result(found, values, method.orders, own._period_digits, own._frame.origin)
 
     def __repr__(self) -> str:
@@ -222,6 +238,17 @@ def design_denoiser(
 def _require_compilable(method: Method) -> None:
     if method.rule == "lasso":
         raise ValueError("rule='lasso' iterates until it converges, so it needs concrete data. Call it outside jit.")
+
+
+def _warn_if_in_doubt(repeats: Repeats | None, shape: tuple[int, ...], stacklevel: int) -> None:
+    if repeats and repeats.doubtful.any():
+        which = f"Series {named_series(repeats.doubtful, shape)}: " if shape else ""
+        warnings.warn(
+            f"{which}y comes in runs of equal values, which are kept as true steps. If a logger or ffill held them, "
+            "set all but the first of each run to NaN. If they are steps without noise, pass sigma=0.",
+            RuntimeWarning,
+            stacklevel=stacklevel,
+        )
 
 
 def _check_finite(found: Smoothed) -> None:

@@ -113,6 +113,11 @@ class Pipeline:
         )
 
     @property
+    def weights(self) -> Float[Array, " points"]:
+        """Those that it was made from."""
+        return self.sites.share * self.sites.weights[self.sites.group] * self.weight_scale**2
+
+    @property
     def curve_sites(self) -> tuple[Float[Array, " sites"], Int[Array, ""]]:
         """The sites of the curve that is returned, and the index of the last."""
         if self.period is None:

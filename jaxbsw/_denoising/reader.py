@@ -218,9 +218,15 @@ def usable_series(
     if counts.max() < 3:
         which = "no series has more than" if len(counts) > 1 else "the data has"
         raise ValueError(f"Too few points: {need}, and {which} {counts.max()}.")
-    if len(short := np.flatnonzero(counts < 3)):
-        places = [tuple(map(int, np.unravel_index(i, shape))) for i in short[:5]]
-        named = ", ".join(str(place if len(shape) > 1 else place[0]) for place in places)
-        more = f" and {len(short) - 5} more" * (len(short) > 5)
-        warnings.warn(f"The result is NaN for series {named}{more}: {need}.", RuntimeWarning, stacklevel=4)
+    if (counts < 3).any():
+        named = named_series(counts < 3, shape)
+        warnings.warn(f"The result is NaN for series {named}: {need}.", RuntimeWarning, stacklevel=4)
     return counts >= 3
+
+
+def named_series(chosen: Bool[Array, " series"], shape: tuple[int, ...]) -> str:
+    """The indices of the first few in a batch of this `shape`, for a message."""
+    rows = np.flatnonzero(chosen)
+    places = [tuple(map(int, np.unravel_index(i, shape))) for i in rows[:5]]
+    named = ", ".join(str(place if len(shape) > 1 else place[0]) for place in places)
+    return named + f" and {len(rows) - 5} more" * (len(rows) > 5)

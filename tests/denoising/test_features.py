@@ -45,6 +45,46 @@ def test_noise_with_heavy_tails_gains_no_features():
     assert np.median(abs(jaxbsw.denoise(x, np.sin(5 * x) + noise)(x, 1) - 5 * np.cos(5 * x)).max(1)) < 3
 
 
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_tall_peak_leaves_the_baseline_smooth(rng, sign):
+    x, heights = np.arange(2000.0), sign * np.array([100, 300, 3000, 1e4, 1e6])
+    truth = np.outer(heights, np.exp(-(((x - 500) / 5) ** 2) / 2))
+    errors = jaxbsw.denoise(x, truth + rng.normal(size=2000)).values - truth
+    assert (np.sqrt(np.mean(errors[:, 800:] ** 2, axis=1)) < 0.08).all()
+    assert abs(errors).max() < 4
+
+
+SHAPES = {
+    "peak": lambda u: np.exp(-(u**2) / 2),
+    "decay": lambda u: np.exp(-abs(u)) * (u > 0),
+    "edge": lambda u: (1 - np.tanh(u)) / 2,
+    "step": lambda u: 1.0 * (u < 0),
+    "box": lambda u: 1.0 * (abs(u) < 1),
+    "ramp": lambda u: np.maximum(-u, 0) / 10,
+    "packet": lambda u: np.exp(-((u / 2) ** 2) / 2) * np.sin(2 * u),
+}
+
+
+@pytest.mark.parametrize("seed", range(28))
+def test_a_feature_changes_the_fit_far_away_by_little(seed):
+    """By under a sixth of the noise, whatever its shape, width, height and sign."""
+    rng = np.random.default_rng(seed)
+    x = 1500 * grid(["jittered", "random"][seed % 2], 1500, rng)
+    options = [{}, {}, {"robust": True}, {"period": 1501.0}][seed % 4]
+    shape = list(SHAPES.values())[seed % 7]((x - rng.uniform(50, 300)) / rng.uniform(1, 20))
+    heights = np.r_[0, rng.choice([-1, 1], 3) * 10 ** rng.uniform([0, 2, 4], [2, 4, 7])]
+    y = np.sin(x / 100) + rng.normal(size=1500) + np.outer(heights, shape)
+    alone, *others = jaxbsw.denoise(x, y, **options).values[:, (x > 750) & (x < 1250)]
+    assert np.sqrt(np.mean((others - alone) ** 2, axis=1)).max() < 1 / 6
+
+
+def test_three_residuals_that_alternate_are_no_peak(rng):
+    x, noise = np.linspace(0, 1, 500), rng.normal(size=(8, 500))
+    noise[:, 198:203] = 0, 2.3, -3.4, 2.3, 0
+    out = jaxbsw.denoise(x, np.sin(6 * x) + 0.3 * noise)
+    assert abs(np.diff(out.values[:, 195:206]) / np.diff(x[195:206]) - 6 * np.cos(6 * x[200])).max() < 4
+
+
 def test_a_heartbeat_is_no_correlated_noise(rng):
     ecg = pywt.data.ecg()
     out = jaxbsw.denoise(np.arange(1024), ecg + 25 * rng.normal(size=1024), correlated=True)

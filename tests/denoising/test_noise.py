@@ -7,6 +7,7 @@ from helpers.signals import bumps, grid
 from scipy.signal import lfilter
 
 import jaxbsw
+from jaxbsw._denoising.noise.level import box_sum
 
 pytestmark = pytest.mark.usefixtures("quick_compiles")
 
@@ -17,17 +18,21 @@ def rms(errors):
     return np.sqrt(np.mean(np.square(errors)))
 
 
+@pytest.mark.parametrize("width", [3, 9, 81])
+@pytest.mark.parametrize("size", [5, 30, 100])
+def test_box_sums_reach_the_ends(rng, width, size):
+    values = rng.normal(size=size)
+    np.testing.assert_allclose(
+        box_sum(values, width), np.convolve(values, np.ones(width))[width // 2 :][:size], atol=1e-12
+    )
+
+
 @pytest.mark.parametrize("replicates", [20, 3])
 def test_scatter_within_ties_tells_the_noise(rng, replicates):
     x, means = np.repeat(np.arange(8), replicates), np.array([0, 3, 1, 4, 5, 2, 6, 1])
     out = jaxbsw.denoise(x, means[x] + 0.3 * rng.normal(size=len(x)))
     assert out.sigma == pytest.approx(0.3, rel=2 / np.sqrt(len(x)))
     np.testing.assert_allclose(out(np.arange(8)), means, atol=3 * 0.3 / np.sqrt(replicates))
-
-
-def test_repeated_rows_are_no_replicates(rng):
-    y = np.sin(X[:200] / 20) + 0.3 * rng.normal(size=200)
-    assert rms(jaxbsw.denoise(np.tile(X[:200], 2), np.tile(y, 2))(X[:200]) - np.sin(X[:200] / 20)) < 0.12
 
 
 @pytest.mark.parametrize("step", [1, 0.1, 1e-7])
@@ -111,6 +116,15 @@ def test_correlated_noise(rng, rho):
     assert rms(out.values - truth) < (0.8 if rho else 1.2) * rms(jaxbsw.denoise(X, y).values - truth)
     low, high = out.interval(X)
     assert np.mean((low < truth) & (truth < high)) > 0.85
+
+
+def test_a_step_in_strongly_correlated_noise_lies_in_its_band(rng):
+    truth = np.sin(X / 80) + (X > 550)
+    noise = 0.3 * lfilter([np.sqrt(1 - 0.9**2)], [1, -0.9], rng.normal(size=(30, 1100)))[:, 100:]
+    out = jaxbsw.denoise(X, truth + noise, correlated=True)
+    low, high = out.interval(X)
+    assert out.correlation.mean() == pytest.approx(0.9, abs=0.025)
+    assert np.mean((low < truth) & (truth < high)) > 0.87
 
 
 def test_robust_and_correlated_under_jit_with_timestamps_and_tiny_error_bars(rng):

@@ -46,7 +46,9 @@ def ramp_down(values: Array, between: tuple[float, float]) -> Any:
 
 def box_sum(values: Float[Array, "*batch size"], width: int) -> Float[Array, "*batch size"]:
     """The sum of the `width` entries around each, for a power of 3."""
-    return box_filter(values, [3**power for power in range(round(math.log(width, 3)))])
+    size, margin = values.shape[-1], width // 6  # the partial sums reach so far beyond the ends
+    steps = [3**power for power in range(round(math.log(width, 3)))]
+    return window(box_filter(window(values, -margin, size + 2 * margin), steps), margin, size)
 
 
 def differences(sites: Sites, order: int) -> Band:

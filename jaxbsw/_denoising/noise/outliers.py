@@ -11,8 +11,9 @@ from .sites import Sites
 
 AtPoints = Float[Array, "series points"]
 
-# A value becomes a peak as it passes beyond both neighbours by so much, if those differ by less than _CALM.
-_PEAK, _CALM = (5.0, 9.0), (3.0, 6.0)
+# A value becomes a peak as it passes beyond both neighbours by so much, if those differ by less than _CALM. It must
+# pass the next two as well, by at most _LENIENCE less.
+_PEAK, _CALM, _LENIENCE = (5.0, 9.0), (3.0, 6.0), 1.2
 # A residual of this size has half its weight, and from twice that on it has none.
 _DOUBTFUL = 3.2
 # Below this share of its weight, a point is reported as an outlier. That is a residual near 4.
@@ -24,7 +25,12 @@ def peaks(y: Rows, weights: Rows, sites: Sites) -> Rows:
     """The heights of peaks that are one site wide. They are added to the curve, and do not bend it around them."""
     xp, size, sharpness = namespace(y, weights), y.shape[-1], safe_sqrt(weights)
     far_left, left, right, far_right = (window(y, shift, size) for shift in (-2, -1, 1, 2))
-    excess = abs(y - xp.clip(y, xp.minimum(left, right), xp.maximum(left, right))) * sharpness
+
+    def beyond(one: Rows, other: Rows) -> Rows:
+        return abs(y - xp.clip(y, xp.minimum(one, other), xp.maximum(one, other))) * sharpness
+
+    # Three residuals that alternate would pass for a peak, if only the nearest neighbours were asked.
+    excess = xp.minimum(beyond(left, right), beyond(far_left, far_right) + _LENIENCE)
     unrest = xp.maximum(xp.maximum(abs(far_left - left), abs(right - far_right)), abs(left - right)) * sharpness
     inside = (np.arange(size) >= 2) & (np.arange(size) <= sites.last - 2)
     alone = ramp_down(unrest / xp.maximum(excess / _PEAK[1], 1), _CALM)

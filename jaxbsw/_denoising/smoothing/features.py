@@ -14,6 +14,8 @@ from .cubics import Pieces, shape_preserving
 
 # Features count as their energy passes these, in noise variances.
 _EVIDENT = (12.0, 30.0)
+# Each counts as the energy that is shared within so many sites passes these.
+_NEAR, _LOCAL = 243, (4.0, 12.0)
 # As differences grow by these factors from one gap to two, shared energy counts for up to so much less.
 _GROWTH, _DISCOUNT = (1.05, 1.15), 2.0
 # Beyond so many sites, features that are not shared need this much more energy for each.
@@ -37,16 +39,18 @@ def with_features(pieces: Pieces, found: Features, residual: Rows, weights: Rows
 
 
 def _credibility(features: Rows, residual: Rows, sites: Sites) -> Any:
-    """From 0 to 1 for each series. Both arrays are in units of the noise.
+    """From 0 to 1 for each site. Both arrays are in units of the noise.
 
     Heavy tails, rounding and a changing level also give noise that stands out, but only a signal shows in both of two
     neighbours. On a short series the two cannot be told apart, so there any large energy counts.
     """
     xp, size, count = namespace(features, residual), residual.shape[-1], sites.live.sum()
-    shared = (features * window(features, 1, size)).sum(-1, keepdims=True)
+    products = features * window(features, 1, size)
     # Correlated noise is shared too. It shows in the bulk of the residual, as differences that grow with the distance.
     distances = [(window(residual, lag, size) - residual, window(sites.live, lag, size) > 0) for lag in (1, 2)]
     near, far = (robust_level(xp.abs(differences), inside, 0) for differences, inside in distances)
-    shared = shared / (1 + _DISCOUNT * (1 - ramp_down(safe_divide(far, near), _GROWTH)))
+    shared = products.sum(-1, keepdims=True) / (1 + _DISCOUNT * (1 - ramp_down(safe_divide(far, near), _GROWTH)))
     dominant = (features**2).sum(-1, keepdims=True) - _UNSHARED * xp.maximum(count - _SHORT, 0)
-    return 1 - ramp_down(xp.maximum(shared, dominant), _EVIDENT)
+    # A true feature in one place is no evidence for faint ones far from it.
+    here = 1 - ramp_down(sites.repeated(box_sum(products, _NEAR)), _LOCAL)
+    return xp.maximum(here * (1 - ramp_down(shared, _EVIDENT)), 1 - ramp_down(dominant, _EVIDENT))

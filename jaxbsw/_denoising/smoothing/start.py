@@ -1,4 +1,4 @@
-"""Where the adaptive spline starts: the pilot's jumps, one process variance throughout, and the correlation."""
+"""Where the adaptive spline starts: the pilot's jumps and tall peaks, one process variance, and the correlation."""
 
 import numpy as np
 
@@ -8,10 +8,13 @@ from .kalman import evidence
 from .model import Series, State, merged, model_of, scale_and_cost
 
 _CANDIDATES = 12
-_CORRELATIONS = (0.0, 0.2, 0.4, 0.55, 0.7, 0.82, 0.92)
-# A step or a peak of the pilot is proposed between these sizes, in units of the noise. A step is not, if one beside it
-# has this share of its size.
+# The mean of the candidates can reach a strong correlation only if one of them lies well beyond it.
+_CORRELATIONS = (0.0, 0.2, 0.4, 0.6, 0.76, 0.88, 0.95)
+# A step of the pilot is proposed between these sizes, in units of the noise, unless one beside it has this share of it.
 _CLEAR, _SHARED = (1.5, 3.0), (0.5, 1.0)
+# A peak is proposed between these multiples of the usual height, over so many sites. Lower ones are better left to the
+# rounds of learning, unless the noise is correlated: then they would pass for noise.
+_TALL, _TALL_IF_CORRELATED = ((10.0, 20.0), 81), ((2.0, 3.5), 9)
 # The likelihood of a longer series is tempered, so that the mean falls between the candidates.
 _TEMPERED = 100
 # The height of a peak is taken over the mean of so many sites.
@@ -29,23 +32,32 @@ def start(series: Series) -> State:
     values, weights = merged(series, robustness)
     second = np.arange(2, dtype=values.dtype)[:, None]
     jump = _proposed_jumps(series, weights)
-    # A peak that the spline lacks at the start would pass for correlated noise.
-    process_variance = _proposed_process_variance(series, values, jump) if series.correlated else xp.zeros_like(jump)
+    process_variance = _proposed_process_variance(series, values, weights, jump)
     independent = xp.zeros_like(jump[..., :1]) * second
     return _likeliest(series, State(process_variance * second, jump * second, independent, robustness, values, weights))
 
 
-def _proposed_process_variance(series: Series, values: Array, jump: Array) -> Array:
-    """What lets the spline bend as the pilot does, around those of its peaks that stand out from all else."""
+def _proposed_process_variance(series: Series, values: Array, weights: Array, jump: Array) -> Array:
+    """What lets the spline bend as the pilot does, around those of its peaks that stand out from all else.
+
+    Without this a tall peak would set the constant variance, far higher than the rounds can bring it down elsewhere.
+    """
     xp, size, live = namespace(values, jump), len(series.gaps), series.sites.live
     steps = (window(series.pilot, 1, size) - series.pilot) * (series.gaps > 0)
     steps = steps - xp.sign(steps) * safe_sqrt(jump)
-    bends = (steps - window(steps, -1, size)) * (box_sum(live, 3) == 3)
     unbroken = (xp.cumsum(steps, axis=-1) - steps) * live
     heights = unbroken - safe_divide(box_sum(unbroken, _BASE), box_sum(live, _BASE))
-    usual = robust_level(abs(heights + values - series.pilot), live > 0, 1)
-    near = xp.minimum(box_sum((1 - ramp_down(abs(heights) / usual, _CLEAR)) * live, 9), 1)
-    return near * safe_divide(box_sum(bends**2, 3), (box_sum(series.gaps, 3) / 3) ** 3)
+    usual = robust_level(abs(heights + values - series.pilot) * safe_sqrt(weights), live > 0, 1)
+
+    def near(bounds: tuple[float, float], width: int) -> Array:
+        tall = 1 - ramp_down(abs(heights) * safe_sqrt(weights) / usual, bounds)
+        return xp.minimum(box_sum(tall * live, width), 1)
+
+    share = xp.maximum(near(*_TALL), near(*_TALL_IF_CORRELATED)) if series.correlated else near(*_TALL)
+    # Twice the distance from the chord through the two neighbours, which on an even grid is the second difference.
+    before, after = window(series.gaps, -1, size), series.gaps
+    bends = 2 * safe_divide(before * steps - after * window(steps, -1, size), before + after) * (box_sum(live, 3) == 3)
+    return share * safe_divide(box_sum(bends**2, 3), (box_sum(series.gaps, 3) / 3) ** 3)
 
 
 def _proposed_jumps(series: Series, weights: Array) -> Array:
