@@ -12,12 +12,12 @@ _CANDIDATES = 12
 _CORRELATIONS = (0.0, 0.2, 0.4, 0.6, 0.76, 0.88, 0.95)
 # A step of the pilot is proposed between these sizes, in units of the noise, unless one beside it has this share of it.
 _CLEAR, _SHARED = (1.5, 3.0), (0.5, 1.0)
-# A peak is proposed between these multiples of the usual height, over so many sites. Lower ones are better left to the
-# rounds of learning, unless the noise is correlated: then they would pass for noise.
-_TALL, _TALL_IF_CORRELATED = ((10.0, 20.0), 81), ((2.0, 3.5), 9)
+# A peak is proposed between these multiples of the usual height. Lower ones are better left to the rounds of
+# learning, unless the noise is correlated: then they would pass for noise.
+_TALL, _TALL_IF_CORRELATED = (10.0, 20.0), (2.0, 3.5)
 # The likelihood of a longer series is tempered, so that the mean falls between the candidates.
 _TEMPERED = 100
-# The height of a peak is taken over the mean of so many sites.
+# The height of a peak is taken over the trend of so many sites, and as many around it get the proposal.
 _BASE = 81
 # The search takes about this many entries at a time, which bounds its memory.
 _AT_ONCE = 2**15
@@ -45,19 +45,27 @@ def _proposed_process_variance(series: Series, values: Array, weights: Array, ju
     xp, size, live = namespace(values, jump), len(series.gaps), series.sites.live
     steps = (window(series.pilot, 1, size) - series.pilot) * (series.gaps > 0)
     steps = steps - xp.sign(steps) * safe_sqrt(jump)
-    unbroken = (xp.cumsum(steps, axis=-1) - steps) * live
-    heights = unbroken - safe_divide(box_sum(unbroken, _BASE), box_sum(live, _BASE))
+    slopes = safe_divide(box_sum(steps, _BASE), box_sum(series.gaps, _BASE))
+    heights = _over_the_mean(steps, live) - slopes * _over_the_mean(series.gaps, live)
     usual = robust_level(abs(heights + values - series.pilot) * safe_sqrt(weights), live > 0, 1)
 
-    def near(bounds: tuple[float, float], width: int) -> Array:
-        tall = 1 - ramp_down(abs(heights) * safe_sqrt(weights) / usual, bounds)
-        return xp.minimum(box_sum(tall * live, width), 1)
+    def beyond(bounds: tuple[float, float]) -> Array:
+        return (1 - ramp_down(abs(heights) * safe_sqrt(weights) / usual, bounds)) * live
 
-    share = xp.maximum(near(*_TALL), near(*_TALL_IF_CORRELATED)) if series.correlated else near(*_TALL)
+    # One or two tall values in a row are left to the jumps.
+    share = xp.minimum(box_sum(xp.maximum(box_sum(beyond(_TALL), 3) - 2, 0), _BASE), 1)
+    if series.correlated:
+        share = xp.maximum(share, xp.minimum(box_sum(beyond(_TALL_IF_CORRELATED), 9), 1))
     # Twice the distance from the chord through the two neighbours, which on an even grid is the second difference.
     before, after = window(series.gaps, -1, size), series.gaps
     bends = 2 * safe_divide(before * steps - after * window(steps, -1, size), before + after) * (box_sum(live, 3) == 3)
     return share * safe_divide(box_sum(bends**2, 3), (box_sum(series.gaps, 3) / 3) ** 3)
+
+
+def _over_the_mean(steps: Array, live: Array) -> Array:
+    """How far the curve that takes these steps lies over its mean nearby."""
+    curve = (namespace(steps).cumsum(steps, axis=-1) - steps) * live
+    return curve - safe_divide(box_sum(curve, _BASE), box_sum(live, _BASE))
 
 
 def _proposed_jumps(series: Series, weights: Array) -> Array:
