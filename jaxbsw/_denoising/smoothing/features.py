@@ -15,7 +15,7 @@ from .cubics import Pieces, shape_preserving
 # Features count as their energy passes these, in noise variances.
 _EVIDENT = (12.0, 30.0)
 # Each counts as the energy that is shared within so many sites passes these.
-_NEAR, _LOCAL = 243, (4.0, 12.0)
+_NEAR, _LOCAL = 243, (1.0, 6.0)
 # As differences grow by these factors from one gap to two, shared energy counts for up to so much less.
 _GROWTH, _DISCOUNT = (1.05, 1.15), 2.0
 # Beyond so many sites, features that are not shared need this much more energy for each.
