@@ -21,6 +21,7 @@ PARTS = {
     "first-call": processes.first_calls,
     "gradients": processes.gradients,
     "scale": processes.scaling,
+    "variance": processes.variance,
     "series": series.many_series,
     "largest": processes.largest,
 }

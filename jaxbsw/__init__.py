@@ -16,6 +16,8 @@ from ._learning.layer import Layer
 from ._learning.learn import learn
 from ._learning.parameters import parametrize
 from ._lifting.prediction import Prediction
+from ._scales.result import VarianceByScale
+from ._scales.variance import variance_by_scale
 from ._transforms.one_axis import iswt, mra, swt, wavedec, waverec
 from ._transforms.projection import orthogonal_projection
 from ._transforms.separable import iswtn, swtn, wavedecn, waverecn
@@ -33,6 +35,7 @@ __all__ = [
     "Fit",
     "Layer",
     "Prediction",
+    "VarianceByScale",
     "Wavelet",
     "coefficient_positions",
     "coefficient_variances",
@@ -60,6 +63,7 @@ __all__ = [
     "threshold",
     "threshold_gain",
     "updates",
+    "variance_by_scale",
     "variance_propagation",
     "wavedec",
     "wavedecn",

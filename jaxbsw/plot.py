@@ -12,6 +12,7 @@ from ._inputs.numbers import as_reals
 from ._inputs.options import choice, integer
 from ._inputs.positions import as_positions
 from ._learning.fit import Fit
+from ._scales.result import VarianceByScale
 from ._wavelet.matrices import coefficient_offsets, matrices
 from ._wavelet.wavelet import Wavelet, check_wavelet, knot_offsets, origin_of, site_offsets
 from .splines import evaluate
@@ -19,9 +20,11 @@ from .splines import evaluate
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["basis", "coefficients", "components", "fit", "history"]
+__all__ = ["basis", "coefficients", "components", "fit", "history", "variance_by_scale"]
 
 _RESOLUTION = 2000
+# In seconds.
+_DAY = 86400
 
 
 def _axes(ax: "Axes | None") -> "Axes":
@@ -193,6 +196,42 @@ def history(result: Fit, ax: "Axes | None" = None, *, label: str | None = None) 
     if 0 < 10 * np.nanmin(result.history) < np.nanmax(result.history):
         ax.set_yscale("log")
     ax.set(xlabel="step", ylabel="loss")
+    if label:
+        ax.legend()
+    return ax
+
+
+def variance_by_scale(
+    result: VarianceByScale, ax: "Axes | None" = None, *, level: float | None = 0.95, label: str | None = None
+) -> "Axes":
+    """Draw the variance in each band against the frequency, on logarithmic axes, with the periods along the top.
+
+    Args:
+        result: What `jaxbsw.variance_by_scale` returns for one series.
+        ax: The axes to draw on, or `None` for a new figure.
+        level: The coverage of the shaded intervals, or `None` for none.
+        label: The name of the series in a legend.
+
+    Returns:
+        The axes.
+    """
+    if np.ndim(result.variance) != 1:
+        raise ValueError(f"The result is for a batch of shape {np.shape(result.noise)}. Pass that of one series.")
+    ax, edges = _axes(ax), np.repeat(result.edges, 2)[1:-1]
+    (line,) = ax.loglog(edges, np.repeat(result.variance, 2), linewidth=1.6, label=label)
+    if level is not None:
+        low, high = (np.repeat(bound, 2) for bound in result.interval(level))
+        # A bound of 0 runs to the foot of the axes.
+        floor = np.min(result.variance, initial=np.inf, where=result.variance > 0) / 100
+        ax.fill_between(edges, np.maximum(low, floor), high, color=line.get_color(), alpha=0.25, linewidth=0)
+    ax.set(xlabel=f"frequency, cycles per {result.unit or 'unit of x'}", ylabel="variance in the band")
+    if not ax.child_axes:
+        length, unit = (_DAY, "days") if result.unit == "s" and result.edges[0] < 1 / _DAY else (1, result.unit)
+
+        def inverse(values: ArrayLike) -> np.ndarray:
+            return 1 / (length * np.maximum(values, 1e-300))
+
+        ax.secondary_xaxis("top", functions=(inverse, inverse)).set_xlabel(f"period, {unit}" if unit else "period")
     if label:
         ax.legend()
     return ax

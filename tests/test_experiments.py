@@ -100,6 +100,12 @@ def test_the_peers_remove_most_of_the_noise(rng):
         assert np.mean((peer(x, y)(x) - np.sin(6 * x)) ** 2) < 0.15 * 0.3**2, name
 
 
+def test_variance_by_scale(run):
+    (clean, _), bands = run("variance_by_scale")
+    assert clean[2] < 3 * clean[3] and clean[2] < clean[6]
+    assert np.mean([row[-1] for row in bands]) > 0.85
+
+
 def test_held_out(run):
     assert run("held_out") < 1.5
 

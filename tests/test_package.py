@@ -16,13 +16,14 @@ ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = ["_engine.native", "_engine.backend", "_engine.banded", "_engine.plans", "_engine", "_inputs", "_splines"]
 LAYERS += ["_lifting", "_wavelet", "_transforms", "_variance", "_design", "_learning"]
-LAYERS += ["_denoising.noise", "_denoising.pilot", "_denoising.smoothing", "_denoising", "_files"]
+LAYERS += ["_denoising.noise", "_denoising.pilot", "_denoising.smoothing", "_denoising", "_scales", "_files"]
 PUBLIC = {name: getattr(jaxbsw, name) for name in jaxbsw.__all__} | {
     f"{module}.{name}": getattr(getattr(jaxbsw, module), name)
     for module in ("kernel", "lifting", "plot", "splines", "updates")
     for name in getattr(jaxbsw, module).__all__
 }
 PUBLIC |= {f"Denoised.{name}": getattr(jaxbsw.Denoised, name) for name in ("interval", "like", "spline")}
+PUBLIC["VarianceByScale.interval"] = jaxbsw.VarianceByScale.interval
 
 pytestmark = pytest.mark.usefixtures("quick_compiles")
 

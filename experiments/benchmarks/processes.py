@@ -152,6 +152,30 @@ def job_long_denoise(size):
     return at_scale(lambda x: jaxbsw.denoise(x, np.sin(9 * x) + np.random.default_rng(1).normal(size=len(x))), size)
 
 
+def walks(x, count):
+    rng = np.random.default_rng(1)
+    steps = np.sqrt(np.diff(x, prepend=0)) * rng.normal(size=(count, len(x)))
+    return np.cumsum(steps, axis=1) + rng.normal(size=steps.shape) / np.sqrt(len(x))
+
+
+def job_variance_by_scale(size):
+    start = time.perf_counter()
+    import jaxbsw
+
+    x = reference_knots(size)
+    y = walks(x, 101 if size >= 1000 else 3)
+    jaxbsw.variance_by_scale(x, y[0])
+    first, (one, batch) = time.perf_counter() - start, (timed(jaxbsw.variance_by_scale, x, own) for own in (y[0], y))
+    each = 1e3 * (batch - one) / (len(y) - 1)
+    return {"first call with imports, s": first, "again, s": one, "each further series, ms": each}
+
+
+def job_long_variance_by_scale(size):
+    import jaxbsw
+
+    return at_scale(lambda x: jaxbsw.variance_by_scale(x, walks(x, 1)), size)
+
+
 def report(title, jobs, args):
     rows = []
     for job, size in jobs:
@@ -179,6 +203,13 @@ def scaling(args):
     jobs = [("design", 500_000), ("design_for_samples_and_wavedec", 500_000)]
     jobs += [("design_and_ten_steps_of_learn", 10**5), ("long_denoise", 10**5)]
     return report("Default options on random points", [("design", 1000)] if args.small else jobs, args)
+
+
+def variance(args):
+    jobs = (
+        [("variance_by_scale", 100)] if args.small else [("variance_by_scale", 1000), ("long_variance_by_scale", 10**5)]
+    )
+    return report("Noisy random walks on random points", jobs, argparse.Namespace(against=None))
 
 
 def largest(args):

@@ -57,21 +57,27 @@ def _grid_by_grid(points: Rows, weights: Rows, values: Rows, levels: Levels, per
         with progress.part(1):
             return in_chunks(pipeline, values, levels)
     points, weights = (np.broadcast_to(part, values.shape) for part in (points, weights))
-    groups: dict[bytes, list[int]] = {}
-    for i in range(len(values)):
-        groups.setdefault(points[i].tobytes() + weights[i].tobytes(), []).append(i)
+    groups = on_one_grid(points, weights)
     if len(groups) == 1:
         return _grid_by_grid(points[:1], weights[:1], values, levels, period, method)
     if len(groups) >= _MANY_GRIDS and method.rule != "lasso":
         return _compiled_in_turn((points, weights, values, levels), period, method)
     parts = []
-    for rows in groups.values():
+    for rows in groups:
         own = None if levels is None else levels[rows]
         with progress.part(len(rows) / len(values)):
             found = _grid_by_grid(points[rows[:1]], weights[rows[:1]], values[rows], own, period, method)
         parts.append(_padded(found, values.shape[1], period is not None))
-    order = np.argsort(np.concatenate(list(groups.values())))
+    order = np.argsort(np.concatenate(groups))
     return Smoothed(*(np.concatenate(arrays)[order] for arrays in zip(*parts, strict=True)))
+
+
+def on_one_grid(points: Rows, weights: Rows) -> list[list[int]]:
+    """The series that share their points and their weights, for each such grid."""
+    groups: dict[bytes, list[int]] = {}
+    for i, (x, given) in enumerate(zip(points, weights, strict=True)):
+        groups.setdefault(x.tobytes() + given.tobytes(), []).append(i)
+    return list(groups.values())
 
 
 def _compiled_in_turn(batch: tuple[Rows, Rows, Rows, Levels], period: Any, method: Method) -> Smoothed:

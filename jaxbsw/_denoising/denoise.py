@@ -1,7 +1,6 @@
 """The public ways to denoise."""
 
 import dataclasses
-import warnings
 from collections.abc import Sequence
 from typing import Any, Literal
 
@@ -13,15 +12,22 @@ from .._engine import Array, cast, default_float, is_traced, pytree, shown, to_d
 from .._inputs.labels import check_alignment
 from .._inputs.numbers import holds_tracers
 from .._inputs.periods import period_digits
-from .._inputs.units import convert
 from .._transforms.thresholding import Mode
 from . import batches
 from .denoised import Denoised, result
-from .noise.repeats import Repeats
 from .options import check_method
 from .pilot.method import Method
 from .pipeline import PER_SERIES, Pipeline, Smoothed
-from .reader import Frame, for_device, for_each_point, named_series, read_points, read_values, usable_series
+from .reader import (
+    Frame,
+    check_together,
+    for_device,
+    for_each_point,
+    read_points,
+    read_values,
+    usable_series,
+    warn_if_in_doubt,
+)
 
 Rule = Literal["bayes", "universal", "sure", "lasso"]
 
@@ -88,9 +94,7 @@ def denoise(
     points = read_points(x, weights, errors, period)
     values = read_values(y, axis, sigma, points.offsets, points.frame)
     batch, frame = values.batch, points.frame
-    check_alignment(batch.axis, len(batch.shape), x=x, y=y, weights=weights, errors=errors)
-    if frame.has_errors and values.unit is None:
-        convert(np.ones(()), frame.unit, None, "errors")  # which refuses a unit that nothing else has
+    check_together(points, values, x=x, y=y, weights=weights, errors=errors)
     offsets = batch.moved(points.offsets, "x")
     given = batch.moved(for_each_point(points.weights, batch.size), points.name)
 
@@ -122,7 +126,7 @@ def _on_host(
         repeats = batches.repeats_on_host(points, weights, values, levels, period)
         found = batches.on_host(points, weights, values, levels, period, method, repeats)
     _check_finite(found)
-    _warn_if_in_doubt(repeats, shape, stacklevel=4)
+    warn_if_in_doubt(repeats, shape, "sigma", stacklevel=4)
     for field in PER_SERIES if not usable.all() else ():
         blanked = np.array(getattr(found, field))
         blanked[~usable] = False if field == "outliers" else np.nan
@@ -175,7 +179,7 @@ class Denoiser:
                 else:
                     found = batches.in_chunks(pipeline, rows, levels)
             _check_finite(found)
-            _warn_if_in_doubt(repeats, values.batch.series, stacklevel=3)
+            warn_if_in_doubt(repeats, values.batch.series, "sigma", stacklevel=3)
         return result(found, values, method.orders, own._period_digits, own._frame.origin)
 
     def __repr__(self) -> str:
@@ -238,17 +242,6 @@ def design_denoiser(
 def _require_compilable(method: Method) -> None:
     if method.rule == "lasso":
         raise ValueError("rule='lasso' iterates until it converges, so it needs concrete data. Call it outside jit.")
-
-
-def _warn_if_in_doubt(repeats: Repeats | None, shape: tuple[int, ...], stacklevel: int) -> None:
-    if repeats and repeats.doubtful.any():
-        which = f"Series {named_series(repeats.doubtful, shape)}: " if shape else ""
-        warnings.warn(
-            f"{which}y comes in runs of equal values, which are kept as true steps. If a logger or ffill held them, "
-            "set all but the first of each run to NaN. If they are steps without noise, pass sigma=0.",
-            RuntimeWarning,
-            stacklevel=stacklevel,
-        )
 
 
 def _check_finite(found: Smoothed) -> None:

@@ -1,6 +1,5 @@
 """The result of denoising."""
 
-from statistics import NormalDist
 from typing import Any
 
 import numpy as np
@@ -21,7 +20,7 @@ from .._engine import (
     to_host,
 )
 from .._inputs.labels import relabel
-from .._inputs.options import integer
+from .._inputs.options import integer, normal_quantile
 from .._inputs.periods import folded_into, within_few_periods
 from .._inputs.positions import Origin
 from .pipeline import Smoothed
@@ -91,9 +90,7 @@ class Denoised:
         Returns:
             ``(low, high)``, each of the shape that a call at `x` gives.
         """
-        if is_traced(level) or np.ndim(level) or not 0 < level < 1:
-            raise ValueError(f"level must be one concrete number between 0 and 1, such as 0.95, not {level!r}.")
-        middle, half = self._at(x, 0), NormalDist().inv_cdf((1 + level) / 2) * self._at(x, None)
+        middle, half = self._at(x, 0), normal_quantile(level) * self._at(x, None)
         return middle - half, middle + half
 
     def like(self, y: Any) -> Any:

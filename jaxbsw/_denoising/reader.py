@@ -1,4 +1,4 @@
-"""Read the arguments of `denoise`, `design_denoiser` and a `Denoiser`: first the points, and then y beside them."""
+"""Read noisy series, for `denoise` and `variance_by_scale`: first the points, and then y beside them."""
 
 import dataclasses
 import math
@@ -11,13 +11,17 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from .._engine import Array, digits, is_traced, namespace, pytree, static, stop_gradient
-from .._inputs.labels import Labelled, axis_of, check_against, labels_of, remember_labels
+from .._inputs.labels import Labelled, axis_of, check_against, check_alignment, labels_of, remember_labels
 from .._inputs.numbers import as_reals, holds_tracers, in_unit, unit_of
 from .._inputs.periods import folded_into, read_period, within_few_periods
 from .._inputs.positions import Origin, as_positions
 from .._inputs.units import convert
 from .._inputs.weights import zeroed
+from .noise.repeats import Repeats
 from .noise.sites import phases
+
+# Among other error bars, one of 0 counts as this share of the least.
+_NEGLIGIBLE = 0.01
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,7 +35,7 @@ class Batch:
     def of(y: Any, values: Array, axis: Any) -> "Batch":
         batch = Batch(values.shape, axis_of(axis, values.ndim, y))
         if not values.size:
-            raise ValueError(f"y is empty: its shape is {values.shape}. Denoising needs at least 3 points.")
+            raise ValueError(f"y is empty: its shape is {values.shape}. Pass a series of values.")
         if batch.size < 3 <= max(batch.shape):
             raise ValueError(
                 f"y has shape {batch.shape}, so along axis {batch.axis} each series has only {batch.size} points. "
@@ -115,12 +119,12 @@ class Values(NamedTuple):
     labelled: Labelled
 
 
-def read_points(x: Any, weights: Any, errors: Any, period: Any) -> WeightedPoints:
-    """Without weights, or with one error bar for all, the weights have no axis."""
+def read_points(x: Any, weights: Any, errors: Any, period: Any, exact: bool = False) -> WeightedPoints:
+    """Without weights, or with one error bar for all, the weights have no axis. If `exact`, error bars may be 0."""
     offsets, origin = as_positions(x, "x", centre=True, folded=period is not None)
     if weights is not None and errors is not None:
         raise ValueError("Pass weights or errors, not both. Weights are inverse variances up to a factor.")
-    scaled, deviation, unit = _from_weights(weights) if errors is None else _from_errors(errors)
+    scaled, deviation, unit = _from_weights(weights) if errors is None else _from_errors(errors, exact)
     frame = Frame(remember_labels(origin, x), deviation, unit, errors is not None)
     name, given = ("weights", weights) if errors is None else ("errors", errors)
     if isinstance(offsets, np.ndarray) and offsets.ndim == scaled.ndim == 1:
@@ -168,6 +172,13 @@ def read_values(y: Any, axis: Any, sigma: Any, offsets: Float[Array, "..."], fra
     return Values(batch.moved(values, "y"), levels, deviation, batch, unit, single, labelled)
 
 
+def check_together(points: WeightedPoints, values: Values, **given: Any) -> None:
+    """Refuse labels that disagree among the `given` arguments, and error bars with a unit that nothing else has."""
+    check_alignment(values.batch.axis, len(values.batch.shape), **given)
+    if points.frame.has_errors and values.unit is None:
+        convert(np.ones(()), points.frame.unit, None, "errors")
+
+
 def _from_weights(weights: Any) -> tuple[Float[Array, "..."], Any, Any]:
     """The weights, scaled to at most 1, and the standard deviation at weight 1 with its unit."""
     if weights is None:
@@ -180,11 +191,15 @@ def _from_weights(weights: Any) -> tuple[Float[Array, "..."], Any, Any]:
     return given / largest, largest**-0.5, unit**-0.5 if unit is not None and str(unit) else None
 
 
-def _from_errors(errors: Any) -> tuple[Float[Array, "..."], Any, Any]:
+def _from_errors(errors: Any, exact: bool) -> tuple[Float[Array, "..."], Any, Any]:
     """The same for error bars, which unscaled might overflow float32. Only an absent point may get NaN."""
     bars = as_reals(errors, "errors")
     xp, usable = namespace(bars), bars > 0
     least = xp.where(usable, bars, np.inf).min(initial=np.inf)
+    if exact and (bars == 0).any():
+        if least == np.inf:
+            return np.where(bars == 0, 1.0, np.nan), 0.0, unit_of(errors)
+        least, bars, usable = _NEGLIGIBLE * least, np.where(bars == 0, _NEGLIGIBLE * least, bars), bars >= 0
     least = xp.where(least < np.inf, least, 1)
     inverse = xp.where(usable, (least / xp.where(usable, bars, 1)) ** 2, np.nan)
     return inverse, least if is_traced(least) else float(least), unit_of(errors)
@@ -195,7 +210,7 @@ def for_each_point(weights: Float[Array, "..."], size: int) -> Float[Array, "...
 
 
 def usable_series(
-    x: np.ndarray, weights: np.ndarray, period: Any, name: str, shape: tuple[int, ...]
+    x: np.ndarray, weights: np.ndarray, period: Any, name: str, shape: tuple[int, ...], fewest: int = 3
 ) -> Bool[np.ndarray, " series"]:
     """Which series have enough points. Both arrays have a row for each or one for all; absent points have weight 0."""
     weights = np.asarray(zeroed(weights))
@@ -214,14 +229,14 @@ def usable_series(
     ranking = np.argsort(keys, axis=-1)
     ordered, slack = (np.take_along_axis(np.asarray(part), ranking, -1) for part in (keys, slack))
     counts = (ordered[:, 1:] > (ordered + slack)[:, :-1]).sum(-1) + present.any(-1)
-    need = "denoising needs at least 3 distinct x with a value and a positive weight"
-    if counts.max() < 3:
+    need = f"a series needs at least {fewest} distinct x with a value and a positive weight"
+    if counts.max() < fewest:
         which = "no series has more than" if len(counts) > 1 else "the data has"
         raise ValueError(f"Too few points: {need}, and {which} {counts.max()}.")
-    if (counts < 3).any():
-        named = named_series(counts < 3, shape)
+    if (counts < fewest).any():
+        named = named_series(counts < fewest, shape)
         warnings.warn(f"The result is NaN for series {named}: {need}.", RuntimeWarning, stacklevel=4)
-    return counts >= 3
+    return counts >= fewest
 
 
 def named_series(chosen: Bool[Array, " series"], shape: tuple[int, ...]) -> str:
@@ -230,3 +245,15 @@ def named_series(chosen: Bool[Array, " series"], shape: tuple[int, ...]) -> str:
     places = [tuple(map(int, np.unravel_index(i, shape))) for i in rows[:5]]
     named = ", ".join(str(place if len(shape) > 1 else place[0]) for place in places)
     return named + f" and {len(rows) - 5} more" * (len(rows) > 5)
+
+
+def warn_if_in_doubt(repeats: Repeats | None, shape: tuple[int, ...], noise: str, stacklevel: int) -> None:
+    """`noise` is the argument that gives the noise level."""
+    if repeats and repeats.doubtful.any():
+        which = f"Series {named_series(repeats.doubtful, shape)}: " if shape else ""
+        warnings.warn(
+            f"{which}y comes in runs of equal values, which are kept as true steps. If a logger or ffill held them, "
+            f"set all but the first of each run to NaN. If they are steps without noise, pass {noise}=0.",
+            RuntimeWarning,
+            stacklevel=stacklevel,
+        )

@@ -34,6 +34,7 @@ from .._learning.layer import FixedDesign, Layer
 from .._learning.parameters import Parametrisation, placed
 from .._lifting.factorization import Factorization
 from .._lifting.level import Level
+from .._scales.result import VarianceByScale
 from .._wavelet.layout import Layout
 from .._wavelet.matrices import Matrices
 from .._wavelet.stencil import Stencil
@@ -66,6 +67,7 @@ _RECORDS: dict[str, Any] = {
     "_pilot.lasso.Lasso": Lasso,
     "_pilot.method.Method": Method,
     "_pilot.shrinker.Shrinker": Shrinker,
+    "_scales.result.VarianceByScale": VarianceByScale,
     "_wavelet.layout.Layout": Layout,
     "_wavelet.matrices.Matrices": Matrices,
     "_wavelet.stencil.Stencil": Stencil,

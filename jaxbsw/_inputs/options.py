@@ -2,7 +2,10 @@
 
 import operator
 from collections.abc import Sequence
+from statistics import NormalDist
 from typing import Any
+
+import numpy as np
 
 from .._engine import is_traced
 
@@ -38,3 +41,10 @@ def choice(value: Any, name: str, options: Sequence[Any]) -> None:
 
 def check_order(order: Any) -> int:
     return integer(order, "order (the degree plus one)", 1, MAX_ORDER)
+
+
+def normal_quantile(level: Any) -> float:
+    """How many standard deviations to each side cover this share of a normal distribution."""
+    if is_traced(level) or np.ndim(level) or not 0 < level < 1:
+        raise ValueError(f"level must be one concrete number between 0 and 1, such as 0.95, not {level!r}.")
+    return NormalDist().inv_cdf((1 + level) / 2)
