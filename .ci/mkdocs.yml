@@ -4,7 +4,16 @@ docs_dir: ../docs
 site_dir: ../site
 strict: true
 theme:
-  name: readthedocs
+  name: material
+  font: false
+  features: [navigation.sections, navigation.footer, content.code.copy]
+extra_css: [site.css]
+hooks: [mathml.py]
+markdown_extensions:
+  - pymdownx.arithmatex: { generic: true }
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - toc: { permalink: true, toc_depth: 3 }
 validation:
   omitted_files: warn
   anchors: warn
@@ -24,7 +33,9 @@ plugins:
             docstring_options: { warn_missing_types: false, returns_multiple_items: false, returns_named_value: false }
             filters: ["!^_", "^__call__$"]
 nav:
-  - index.md
-  - Guides: [tutorial.md, denoising.md, choosing.md, thresholding.md, learning.md, extending.md, models.md, jax.md, migrating.md]
-  - Reference: [api.md, inputs.md, limits.md, performance.md, format.md]
-  - Background: [method.md, paper.md, contributing.md]
+  - Home: index.md
+  - Learn: [idea.md, tutorial.md, maps.md, descent.md]
+  - Guides:
+      [denoising.md, scales.md, choosing.md, thresholding.md, learning.md, extending.md, models.md, jax.md, migrating.md]
+  - Reference: [api.md, inputs.md, accuracy.md, performance.md, limits.md, format.md]
+  - Background: [method.md, estimators.md, paper.md, references.md, contributing.md]

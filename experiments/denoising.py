@@ -31,6 +31,7 @@ KINDS = {
         {"correlated": True},
     ),
 }
+TITLES = {"bumps": "signed bumps (not Donoho and Johnstone's)"}
 HEADER = ["error", "best peer", "ours over it", "derivative: ours over the best", "band covers"]
 
 
@@ -66,7 +67,9 @@ def main(argv=None):
     n, short, draws = (64, 40, 1) if args.small else (1024, 300, 6)
     by_signal = {name: row([name], "jittered", n, "normal", draws) for name in (ADLIFT if args.small else SIGNALS)}
     overall = [np.exp(np.mean([np.log(found[i]) for found in by_signal.values()])) for i in (0, 2)]
-    rows = [[name, *found] for name, found in by_signal.items()] + [["all", overall[0], "", overall[1], "", ""]]
+    rows = [[TITLES.get(name, name), *found] for name, found in by_signal.items()]
+    rows += [["geometric mean", overall[0], "", overall[1], "", ""]]
+    rows += [["median", "", "", np.median([found[2] for found in by_signal.values()]), "", ""]]
     table(f"{n} jittered points, normal noise of {NOISE}, {draws} draws", ["signal", *HEADER], rows)
     if not args.small:
         table(
@@ -88,7 +91,7 @@ def main(argv=None):
     figure, axes = subplots(2, 2, (9, 4.6), sharex=True)
     for name, ax in zip(ADLIFT, axes.flat, strict=True):
         y = SIGNALS[name](x) + NOISE * rng.normal(size=len(x))
-        jaxbsw.plot.fit(x, y, jaxbsw.denoise(x, y), ax, level=0.95).set_title(name)
+        jaxbsw.plot.fit(x, y, jaxbsw.denoise(x, y), ax, level=0.95).set_title(TITLES.get(name, name))
         ax.get_legend().set_visible(name == "doppler")
     save(figure, args.output, "denoising")
     return by_signal, rows

@@ -26,6 +26,8 @@ from ._variance.diagnostics import coefficient_variances, reconstruction_varianc
 from ._wavelet.matrices import coefficient_positions, matrices
 from ._wavelet.wavelet import Wavelet
 
+__version__ = "0.2.0"
+
 _register_pickles()
 
 __all__ = [

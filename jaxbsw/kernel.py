@@ -37,6 +37,9 @@ def describe() -> str:
 def disabled() -> Iterator[None]:
     """Use pure JAX within a ``with`` block, in this thread. Compiled functions are compiled again for it.
 
+    The kernel is chosen when a program is compiled. So put the block around the call of a jitted function: inside one,
+    it does nothing.
+
     Examples:
         >>> with jaxbsw.kernel.disabled():
         ...     jaxbsw.kernel.active()

@@ -165,7 +165,7 @@ def components(parts: Sequence[ArrayLike], w: Wavelet, ax: "Axes | None" = None)
     shown = origin_of(w).restore(x)
     for row, (curve, low, high) in enumerate(zip(curves, lows, highs, strict=True)):
         ax.plot(shown, 0.9 * (curve - (low + high) / 2) / (high - low or 1) - row, linewidth=1)
-    labels = [f"{name}\n{low:.2g} to {high:.2g}" for name, low, high in zip(names, lows, highs, strict=False)]
+    labels = [f"{name}\n{low:.3g} to {high:.3g}" for name, low, high in zip(names, lows, highs, strict=False)]
     ax.set_yticks(-np.arange(len(curves)), labels)
     return ax
 

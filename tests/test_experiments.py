@@ -32,6 +32,11 @@ def test_quickstart(run):
     assert error < 1e-3
 
 
+def test_idea(run):
+    (*_, poor), (*_, learned) = run("idea")
+    assert 1 < learned < 1.5 < poor
+
+
 def test_noise_projection(run):
     assert all(narrow > wide >= 1 for _, _, narrow, wide, _ in run("noise_projection"))
 

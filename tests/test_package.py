@@ -1,19 +1,18 @@
 import ast
 import doctest
+import importlib.metadata
 import inspect
 import re
 import subprocess
 import sys
-from pathlib import Path
 
 import jax
 import numpy as np
 import pytest
+from manual import PAGES, ROOT, agrees, run
 
 import jaxbsw
 
-ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = ["_engine.native", "_engine.backend", "_engine.banded", "_engine.plans", "_engine", "_inputs", "_splines"]
 LAYERS += ["_lifting", "_wavelet", "_transforms", "_variance", "_design", "_learning"]
 LAYERS += ["_denoising.noise", "_denoising.pilot", "_denoising.smoothing", "_denoising", "_scales", "_files"]
@@ -102,17 +101,24 @@ def test_links_between_pages_exist():
 
 
 @pytest.mark.parametrize("page", [p for p in PAGES if "```python" in p.read_text()], ids=lambda page: page.name)
-def test_examples_in_the_manual_run(page, tmp_path, monkeypatch):
-    """The blocks of a page share their variables, and check their own claims with assert."""
-    import matplotlib.pyplot as plt
+def test_examples_in_the_manual_print_and_draw_what_it_shows(page):
+    """`python tests/manual.py` writes their results into the pages."""
+    results = [(example, printed, figure is not None) for example, printed, figure in run(page)]
+    assert any(example["output"] for example, _, _ in results)
+    for example, printed, draws in results:
+        assert agrees(example["output"] or "", printed), f"{example['code']}printed:\n{printed}"
+        assert draws == bool(example["picture"]), example["code"]
 
-    monkeypatch.chdir(tmp_path)
-    plt.switch_backend("agg")
-    source = "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
-    assert "assert " in source
-    with jax.numpy_rank_promotion("allow"):
-        exec(compile(source, page.name, "exec"), {})
-    plt.close("all")
+
+def test_a_wrong_result_in_the_manual_is_noticed():
+    shown = "True [28, 25] kappa 1.26, error 2e-07"
+    assert agrees(shown, "True [28,  25] kappa 1.27, error 9e-07")
+    for old, new in [("True", "False"), ("28", "29"), ("1.26", "1.28"), ("1.26", "nan"), ("2e-07", "3e-06")]:
+        assert not agrees(shown, shown.replace(old, new))
+
+
+def test_the_version_is_that_of_the_installed_package():
+    assert jaxbsw.__version__ == importlib.metadata.version("jaxbsw")
 
 
 @pytest.mark.parametrize("name", [name for name, item in PUBLIC.items() if ">>>" in (item.__doc__ or "")])

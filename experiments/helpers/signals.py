@@ -1,7 +1,8 @@
 """Test signals on [0, 1], and grids to sample them on.
 
-Blocks, Bumps, Doppler and HeaviSine are those of Donoho and Johnstone, in the form that the benchmark vignette
-of the R package rLifting gives them. The "jittered" grid is also that vignette's.
+Blocks, Doppler and HeaviSine follow Donoho and Johnstone, in the form that the benchmark vignette of the R package
+rLifting gives them. "Bumps" is that vignette's too, but it has negative peaks and is not Donoho and Johnstone's. The
+"jittered" grid is also the vignette's.
 """
 
 import numpy as np
@@ -18,6 +19,7 @@ def blocks(u):
 
 
 def bumps(u):
+    """With the signed heights of Blocks, unlike Donoho and Johnstone's Bumps."""
     return (1 / (1 + ((u[:, None] - POSITIONS) / WIDTHS) ** 4)) @ HEIGHTS
 
 

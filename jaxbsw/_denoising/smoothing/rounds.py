@@ -1,6 +1,6 @@
 """A smoothing spline whose process variance varies along the series and that may jump, with both learned by likelihood.
 
-Its two members are averaged by their evidence. docs/denoising.md explains the steps.
+Its two members are averaged by their evidence. docs/estimators.md explains the steps.
 """
 
 import math
