@@ -19,6 +19,8 @@ def on_page_markdown(markdown, **_):
 def on_page_content(content, **_):
     def typeset(found):
         tag, display = found[1], "block" if found[1] == "div" else "inline"
-        return f'<{tag} class="formula">{convert(html.unescape(found[2]), display=display)}</{tag}>'
+        mathml = convert(html.unescape(found[2]), display=display)
+        mathml = mathml.replace("<mi>&#x0007E;</mi>", "<mo>&#x0223C;</mo>")  # it takes \sim for a letter
+        return f'<{tag} class="formula">{mathml}</{tag}>'
 
     return FORMULA.sub(typeset, content)

@@ -6,14 +6,14 @@ strict: true
 theme:
   name: material
   font: false
-  features: [navigation.sections, navigation.footer, content.code.copy]
+  features: [navigation.footer, navigation.expand, toc.integrate]
 extra_css: [site.css]
 hooks: [mathml.py]
 markdown_extensions:
   - pymdownx.arithmatex: { generic: true }
-  - pymdownx.highlight
+  - pymdownx.highlight: { pygments_lang_class: true }
   - pymdownx.superfences
-  - toc: { permalink: true, toc_depth: 3 }
+  - toc: { permalink: true, toc_depth: 2 }
 validation:
   omitted_files: warn
   anchors: warn

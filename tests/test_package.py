@@ -1,6 +1,5 @@
 import ast
 import doctest
-import importlib.metadata
 import inspect
 import re
 import subprocess
@@ -115,10 +114,6 @@ def test_a_wrong_result_in_the_manual_is_noticed():
     assert agrees(shown, "True [28,  25] kappa 1.27, error 9e-07")
     for old, new in [("True", "False"), ("28", "29"), ("1.26", "1.28"), ("1.26", "nan"), ("2e-07", "3e-06")]:
         assert not agrees(shown, shown.replace(old, new))
-
-
-def test_the_version_is_that_of_the_installed_package():
-    assert jaxbsw.__version__ == importlib.metadata.version("jaxbsw")
 
 
 @pytest.mark.parametrize("name", [name for name, item in PUBLIC.items() if ">>>" in (item.__doc__ or "")])

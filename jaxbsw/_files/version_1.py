@@ -1,7 +1,26 @@
 """Turn a file of format version 1 into the structure and the arrays of version 2.
 
 Version 1 is a tree of JSON records that mirrors the classes of its day. Filters were split into a band for the even
-and one for the odd slots, non-decimated levels were stacked, and the rounded weights were stored as "stages".
+and one for the odd slots, non-decimated levels were stacked, and the rounded weights were stored as "stages",
+which are left out here.
+
+`structure` is the wavelet record. In it, ``{"array": name}`` refers to a member, ``{"record": kind, ...}`` is one of
+the records below, and the rest is literal.
+
+    wavelet       knots; sites, or null for coefficients; the noise's covariance (band); live, the mask of a padded
+                  wavelet, or null; sampler or null; levels and stages, finest first; order, family, decimated
+    sampler       the bands prefilter and collocation
+    stack         items: one record whose arrays have a leading axis of levels. It replaces the lists of a
+                  non-decimated wavelet
+    level         the design: layout, filters, update (band), constraints, and the masks live_coarse and live_details
+    stage         what was applied: layout; the analysis steps; update, or null if the steps include it; synthesis and,
+                  if decimated, dual_synthesis (blocks); live masks or null
+    layout        the numbers of fine coefficients, pairs and details; the margin of empty slots in front; decimated
+    filters       refinement, wavelet, dual_refinement, dual_wavelet: transposed, before the update
+    constraints   normals and targets, as in version 2, and the support of the update
+    step, blocks  the filters that give the even and the odd slots; null leaves them as they are
+    filter        the bands that act on the even and on the odd slots
+    band          values and start, with stride 1
 """
 
 from collections.abc import Callable, Iterator

@@ -103,6 +103,20 @@ def test_many_series_side_by_side_are_not_transposed():
     assert ["transpose" in program for program in programs] == [True, False]
 
 
+@needs_kernel
+def test_the_kernel_is_chosen_when_a_program_is_compiled():
+    w = jaxbsw.design_for_samples(uneven(30), levels=2)
+
+    @jax.jit
+    def transform(y):
+        with jaxbsw.kernel.disabled():
+            return jaxbsw.wavedec(y, w)
+
+    assert "custom_call" in transform.lower(jnp.ones(30)).as_text()
+    with jaxbsw.kernel.disabled():
+        assert "custom_call" not in transform.lower(jnp.ones(30)).as_text()
+
+
 def test_the_search_for_passes_is_linear(monkeypatch):
     def sums_weighed(count):
         sums = tuple(Sum(i + 2, (Term(0, RESULT, i + 1, 3),)) for i in range(count))

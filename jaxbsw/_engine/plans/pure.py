@@ -1,4 +1,13 @@
-"""What a plan means: its sums on NumPy or in pure JAX. docs/performance.md says why they are written this way."""
+"""What a plan means: its sums on NumPy or in pure JAX.
+
+XLA makes a pass over memory for each sum, and how a sum is written matters by factors of two and more:
+
+- Each array is padded once, and then sliced. With a pad for each tap, XLA often stores every one.
+- The weights of a single series are padded for each tap, since a padded copy of them costs more than the sums.
+- A sum that several taps read is pinned by an optimisation barrier, or XLA would recompute it in every consumer.
+- On a CPU, an interleaved sum is worked out for its padding too. Padding it afterwards takes over twice as long.
+- The whole batch goes at once. A loop over blocks of rows saves scratch space, but slows the inverse up to threefold.
+"""
 
 import functools
 import operator
