@@ -72,12 +72,14 @@ def fit_spectrum(data: Data, typical: int, resolved: int) -> Spectrum:
     """So many cells have at most half a cycle in the median gap (`typical`), and in the shortest (`resolved`).
 
     A power law is taken to go on beyond those, as that of a process in continuous time does. It is cut off there if the
-    data clearly says so, or if its slope is under 1, where its variance would be infinite.
+    data clearly says so, or if its slope is under 1, where its variance would be infinite. The slope's error allows for
+    the other choice, as far as that is likely.
     """
     cells = data.response.shape[1]
     endless, cut = _power_law(data.beyond(_BEYOND)), _power_law(data.below(resolved))
-    law = cut if cut.cost + _CLEAR < endless.cost or _slope(endless) < 1 else endless
-    slope, slope_error = _slope(law), np.sqrt(law.covariance[1, 1])
+    law, other = (cut, endless) if cut.cost + _CLEAR < endless.cost or _slope(endless) < 1 else (endless, cut)
+    slope, doubt = _slope(law), 1 / (1 + np.exp(other.cost - law.cost))
+    slope_error = np.sqrt(law.covariance[1, 1] + doubt * (_slope(other) - slope) ** 2)
 
     # In the free form, one last cell stands for all that lies beyond.
     start = cut.variances if slope < 1 else np.append(endless.variances[:cells], endless.variances[cells:].sum())

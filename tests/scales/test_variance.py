@@ -91,6 +91,14 @@ def test_on_an_even_grid_white_signal_has_half_its_variance_in_each_finer_octave
     assert abs(found.slope.mean()) < 0.05
 
 
+@pytest.mark.parametrize("slope", [0.5, 1, 2])
+def test_the_error_of_the_slope_allows_for_a_spectrum_that_stops(rng, slope):
+    amplitudes = np.r_[0, np.fft.rfftfreq(8192)[1:] ** (-slope / 2)] * (rng.normal(size=(40, 4097, 2)) @ [1, 1j])
+    x = rng.choice(1200, 600, replace=False)
+    found = variance_by_scale(x, np.fft.irfft(amplitudes)[:, x], errors=0)
+    assert np.mean(abs(found.slope - slope) < 1.96 * found.slope_error) >= 0.85
+
+
 def test_a_sine_in_noise_stays_near_its_band(rng):
     x = times("random")
     y, truth = sinusoid(x, 0.05 * np.sqrt(2), 30, rng)
