@@ -69,7 +69,7 @@ def answers(item):
     if isinstance(item, jaxbsw.Fit):
         return [*answers(item.wavelet), item.history, item.converged, item.violation, len(item.message)]
     if isinstance(item, jaxbsw.Denoised):
-        points = X - 40 if item.values.ndim == 1 else DATES + 1
+        points = X - 40 if item.values.ndim == 1 else DATES + np.timedelta64(1, "h")
         return [item.like(item.values), item.sigma, item.spline().x, *item.interval(points)]
     if isinstance(item, jaxbsw.Denoiser):
         return [item(Y, sigma=0.1).values]

@@ -159,15 +159,12 @@ def walks(x, count):
 
 
 def job_variance_by_scale(size):
-    start = time.perf_counter()
     import jaxbsw
 
     x = reference_knots(size)
     y = walks(x, 101 if size >= 1000 else 3)
-    jaxbsw.variance_by_scale(x, y[0])
-    first, (one, batch) = time.perf_counter() - start, (timed(jaxbsw.variance_by_scale, x, own) for own in (y[0], y))
-    each = 1e3 * (batch - one) / (len(y) - 1)
-    return {"first call with imports, s": first, "again, s": one, "each further series, ms": each}
+    first, again, batch = (timed(jaxbsw.variance_by_scale, x, own) for own in (y[0], y[0], y))
+    return {"first call, s": first, "each further series, ms": 1e3 * (batch - again) / (len(y) - 1)}
 
 
 def job_long_variance_by_scale(size):

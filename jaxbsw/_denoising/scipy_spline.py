@@ -36,6 +36,16 @@ class Spline(PPoly):
     def antiderivative(self, nu: int = 1) -> "Spline":
         return self._alike(super().antiderivative(nu))
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """SciPy's own pickles name its private modules, and do not open once those have moved."""
+        return Spline.unpickled, (self.c, self.x, self.extrapolate, self.axis, self.zero)
+
+    @classmethod
+    def unpickled(cls, powers: np.ndarray, breaks: np.ndarray, extrapolate: Any, axis: int, zero: Origin) -> "Spline":
+        found = cls.construct_fast(powers, breaks, extrapolate, axis)
+        found.zero = zero
+        return found
+
 
 def coefficients(
     sites: Float[np.ndarray, " sites"], pieces: Float[np.ndarray, "series parts sites"]

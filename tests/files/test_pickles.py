@@ -6,6 +6,7 @@ import os
 import pickle
 import subprocess
 import sys
+from importlib.util import find_spec
 
 import jax
 import numpy as np
@@ -36,9 +37,16 @@ def names_in(content):
     return {name for name in found if name.startswith("jaxbsw")}
 
 
+def needs_its_scipy(content):
+    """SciPy wrote one of its private modules into the old pickles of a spline, and later removed it."""
+    if b"scipy._lib.array_api_compat" in content.tobytes() and not find_spec("scipy._lib.array_api_compat"):
+        pytest.skip("this SciPy cannot open the pickles of an earlier one")
+
+
 @pytest.mark.parametrize("name", OBJECTS)
 def test_released_pickles_give_what_they_gave(name):
     for release in RELEASES.values():
+        needs_its_scipy(release[f"{name}.pickle"])
         item = pickle.loads(release[f"{name}.pickle"].tobytes())
         for opened in (item, pickle.loads(pickle.dumps(item))):
             np.testing.assert_allclose(flat(answers(opened)), release[name], rtol=1e-9, atol=1e-9)
@@ -61,6 +69,7 @@ def test_a_released_pickle_opens_before_the_package_is_imported():
 
 @pytest.mark.parametrize("name", OLDER)
 def test_older_pickles_open_or_name_the_way_out(name):
+    needs_its_scipy(OLDER[name])
     if name.startswith(("matrices", "factorization")):
         assert np.isfinite(flat(answers(pickle.loads(OLDER[name].tobytes())))).all()
     elif name.startswith("parameters") or name == "spline 918a2c5":
@@ -75,6 +84,7 @@ def test_new_pickles_name_no_private_class():
     for name, item in objects().items():
         content = pickle.dumps(item)
         assert names_in(content) - allowed == ({"jaxbsw._denoising.scipy_spline.Spline"} if name == "spline" else set())
+        assert b"scipy._lib" not in content
         by_file = not name.startswith(("wavelet from", "wavelet with"))
         assert (b"stencil.Stencil" not in content) == by_file, name
         assert_all_close(answers(pickle.loads(content)), answers(item), 0)
