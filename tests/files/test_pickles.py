@@ -69,10 +69,10 @@ def test_a_released_pickle_opens_before_the_package_is_imported():
 
 @pytest.mark.parametrize("name", OLDER)
 def test_older_pickles_open_or_name_the_way_out(name):
-    needs_its_scipy(OLDER[name])
     if name.startswith(("matrices", "factorization")):
         assert np.isfinite(flat(answers(pickle.loads(OLDER[name].tobytes())))).all()
     elif name.startswith("parameters") or name == "spline 918a2c5":
+        needs_its_scipy(OLDER[name])
         assert len(jax.tree.leaves(pickle.loads(OLDER[name].tobytes()))) == 1
     else:
         with pytest.raises(pickle.UnpicklingError, match=r"jaxbsw\.save"):
