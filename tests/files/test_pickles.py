@@ -6,12 +6,12 @@ import os
 import pickle
 import subprocess
 import sys
-from importlib.util import find_spec
 
 import jax
 import numpy as np
 import pandas as pd
 import pytest
+import scipy
 from oracles import assert_all_close, bursts, uneven
 from saved_objects import DATA, WAVELETS, X, answers, flat, moved, objects
 
@@ -38,9 +38,9 @@ def names_in(content):
 
 
 def needs_its_scipy(content):
-    """SciPy wrote one of its private modules into the old pickles of a spline, and later removed it."""
-    if b"scipy._lib.array_api_compat" in content.tobytes() and not find_spec("scipy._lib.array_api_compat"):
-        pytest.skip("this SciPy cannot open the pickles of an earlier one")
+    """The old pickles of a spline hold private parts of SciPy 1.17, which other versions lack."""
+    if b"scipy._lib.array_api_compat" in content.tobytes() and not scipy.__version__.startswith("1.17."):
+        pytest.skip("this SciPy cannot open the pickles of another")
 
 
 @pytest.mark.parametrize("name", OBJECTS)
