@@ -117,7 +117,7 @@ def _duplicates(x: Points, y: Points, weights: Points, counts: Mask, period: Sca
 
     # Chance would as often give one value at two neighbouring sites, and two neighbouring values at one site.
     rank = xp.cumsum(~same_value, axis=-1)
-    gaps = xp.where(counts & (rank > window(rank, -1, size)) & (rank > 1), y - window(y, -1, size), np.inf)
+    gaps = xp.where(counts & ~same_value & (rank > 1), y - window(y, -1, size), np.inf)
     by_site = xp.lexsort((rank, xp.where(counts, site, size)), axis=-1)
     own_site, own_value, own_eligible = (_take(part, by_site) for part in (site, y, eligible))
     steps = own_value - window(own_value, -1, size)
