@@ -8,7 +8,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from .._engine import Array, by_platform, cast, compiled, nan_unless, progress, shard_by_shard, to_host, window
+from .._engine import (
+    Array,
+    by_platform,
+    cast,
+    compiled,
+    computing_in_float64,
+    cpu_device,
+    nan_unless,
+    progress,
+    shard_by_shard,
+    to_host,
+    window,
+)
 from .noise.repeats import Repeats, find_repeats, mostly_held
 from .pilot.basis import level_count
 from .pilot.method import Method
@@ -60,8 +72,9 @@ def _grid_by_grid(points: Rows, weights: Rows, values: Rows, levels: Levels, per
     groups = on_one_grid(points, weights)
     if len(groups) == 1:
         return _grid_by_grid(points[:1], weights[:1], values, levels, period, method)
-    if len(groups) >= _MANY_GRIDS and method.rule != "lasso":
-        return _compiled_in_turn((points, weights, values, levels), period, method)
+    if len(groups) >= _MANY_GRIDS and method.rule != "lasso" and (cpu := cpu_device()):
+        with computing_in_float64(cpu):
+            return _compiled_in_turn((points, weights, values, levels), period, method)
     parts = []
     for rows in groups:
         own = None if levels is None else levels[rows]
@@ -86,7 +99,7 @@ def _compiled_in_turn(batch: tuple[Rows, Rows, Rows, Levels], period: Any, metho
     calls = _whole_chunks(count, -(-count // _CALLS))
     parts = []
     for rows in calls:
-        with progress.part(1 / len(calls)), jax.enable_x64(True), jax.ensure_compile_time_eval():
+        with progress.part(1 / len(calls)):
             own = jax.tree.map(operator.itemgetter(rows), batch)
             parts.append(to_host(each_grid(*own, period, method=method)))
     return Smoothed(*(np.concatenate(arrays)[:count] for arrays in zip(*parts, strict=True)))

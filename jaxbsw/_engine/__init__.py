@@ -51,6 +51,8 @@ from .backend.namespaces import (
     compiled,
     default_float,
     host_or_traced,
+    in_host_memory,
+    is_on_device,
     is_traced,
     namespace,
     original_of,
@@ -64,12 +66,12 @@ from .backend.namespaces import (
     with_standard_promotion,
     without_derivative,
 )
-from .backend.platforms import by_platform
-from .backend.progress import shown
+from .backend.platforms import by_platform, computing_in_float64, cpu_device, has_float64
+from .backend.progress import counted, shown
 from .backend.rounded import Rounded
 from .backend.routines import Call, Routine
 from .backend.rows import box_filter, interleaved, stacked, unstacked
-from .backend.shards import shard_by_shard, with_hidden_axes_auto
+from .backend.shards import at_once, placed_with, shard_by_shard, with_hidden_axes_auto
 from .banded.band import Band
 from .banded.blocks import BlockSystem, is_negligible, solve_around, solve_blocks, solve_in_turn
 from .banded.chunks import Chunk, chunks_of, map_chunks, release_memory

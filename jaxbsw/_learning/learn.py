@@ -10,11 +10,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from tqdm.auto import tqdm
 
 from .._design.finishing import rebalance, with_stable_rounding
 from .._engine import (
     PerLevel,
+    counted,
     is_traced,
     nan_unless,
     select,
@@ -72,7 +72,7 @@ def learn(
         project: With a penalty, whether to end with a projection. If not, the last iterate is returned.
         callback: Called as ``callback(step, loss, wavelet)`` after each step. Returning true stops the run.
             It needs a concrete run.
-        progress: Whether to show a progress bar. By default, only on a terminal.
+        progress: Whether to show a progress bar. By default, only on a terminal or in a notebook.
 
     Returns:
         A `Fit`, with the learned `wavelet` and the `history` of the loss.
@@ -104,10 +104,8 @@ def learn(
 
     if not is_traced(w):
         try:
-            with tqdm(
-                desc="learn", total=steps, disable=None if progress is None else not progress, leave=False
-            ) as bar:
-                return _on_host(w, settings_for(w), project, callback, bar)
+            with counted("learn", steps, progress) as count_step:
+                return _on_host(w, settings_for(w), project, callback, count_step)
         except jax.errors.TracerArrayConversionError:
             # The objective or the optimiser is traced, though the wavelet is not.
             if callback is not None:
@@ -121,15 +119,14 @@ def learn(
     return with_hidden_axes_auto(traced)(w) if objective is None else traced(w)
 
 
-def _on_host(w: Wavelet, settings: Settings, project: bool, callback: Any, bar: tqdm) -> Fit:
+def _on_host(w: Wavelet, settings: Settings, project: bool, callback: Any, count_step: Callable[[float], None]) -> Fit:
     start = to_host(w)
 
     def wavelet(levels: PerLevel[Level]) -> Wavelet:
         return on_device(with_stable_rounding(_with_learned(start, levels, settings)))
 
     def watch(step: int, loss: float, levels: Callable[[], PerLevel[Level]]) -> bool:
-        bar.set_postfix(loss=f"{loss:.6g}", refresh=False)
-        bar.update()
+        count_step(loss)
         return bool(callback and callback(step, loss, wavelet(levels())))
 
     with np.errstate(all="ignore"):  # divergence is reported below

@@ -14,7 +14,7 @@ from .._inputs.numbers import as_data, as_parts, result_dtype, working_dtype
 from .._inputs.options import DesignWarning
 from .._wavelet.transform import Transform
 from .._wavelet.wavelet import Wavelet, check_wavelet, site_offsets
-from .short import known_call, remembered
+from .short import short_call
 
 
 def wavedec(data: ArrayLike, w: Wavelet, axis: int | str = -1, *, dtype: DTypeLike | None = None) -> list[jax.Array]:
@@ -150,20 +150,18 @@ def transform_for(w: Wavelet, dtype: np.dtype) -> Transform:
 
 
 def _forward(given: ArrayLike, w: Wavelet, axis: int | str, dtype: Any, caller: str) -> list[jax.Array]:
-    if call := known_call(w, caller, (given,), axis, dtype):
-        return call(given)
+    if caller != "mra" and dtype is None and (found := short_call(caller, (given,), w, axis)):
+        return found
     check_wavelet(w, caller, decimated=None if caller == "mra" else caller == "wavedec")
     data = as_data(given, "data")
     place, dtype = check_data(given, data, w, axis), result_dtype(dtype, data)
-    if caller != "mra" and (call := remembered(w, caller, (given,), axis, dtype)):
-        return call(given)
     function = _components if caller == "mra" else _decompose
     return function(transform_for(w, data.dtype).flat, private_copy(data), axis=place, dtype=dtype)
 
 
 def _inverse(coeffs: Sequence[ArrayLike | None], w: Wavelet, axis: int, dtype: Any, caller: str) -> jax.Array:
-    if type(coeffs) in (list, tuple) and (call := known_call(w, caller, coeffs, axis, dtype)):
-        return call(*coeffs)[0]
+    if type(coeffs) in (list, tuple) and dtype is None and (short := short_call(caller, coeffs, w, axis)):
+        return short[0]
     check_wavelet(w, caller, decimated=caller == "waverec")
     sizes = w.transform.sizes
     if not isinstance(coeffs, list | tuple) or len(coeffs) != len(sizes):
@@ -184,8 +182,6 @@ def _inverse(coeffs: Sequence[ArrayLike | None], w: Wavelet, axis: int, dtype: A
                 f"coeffs[{i}] has shape {part.shape}, but should have {shape}. "
                 "Use the wavelet and the axis that made the coefficients, and keep the coarse ones first."
             )
-    if call := remembered(w, caller, coeffs, axis, dtype):
-        return call(*coeffs)[0]
     arrays, dtype = list(map(parts.get, range(len(sizes)))), result_dtype(dtype, *parts.values())
     return _reconstruct(transform_for(w, example.dtype).flat, arrays, axis=place, dtype=dtype)
 

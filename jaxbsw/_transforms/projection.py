@@ -1,23 +1,25 @@
 """The orthogonal projection W (W' W)^-1 W' on the coarsest space, which the paper's section 5 takes as the ideal."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Inexact
 from numpy.typing import ArrayLike
 
 from .._engine import (
     Array,
+    at_once,
     cast,
-    host_or_traced,
+    compiled,
+    has_float64,
     is_traced,
-    namespace,
+    placed_with,
     private_copy,
     safe_divide,
     scan_levels,
     shard_by_shard,
     solve_symmetric,
+    to_host,
     window,
 )
 from .._inputs.numbers import as_data
@@ -38,25 +40,29 @@ def orthogonal_projection(data: ArrayLike, w: Wavelet, axis: int | str = -1) -> 
         axis: The axis of the signal, or the name of that dimension of an xarray.
 
     Returns:
-        An array of the shape of `data`.
+        An array of the shape of `data`, on its devices.
     """
     check_wavelet(w, "orthogonal_projection")
     array = as_data(data, "data")
     dtype, axis = jax.dtypes.canonicalize_dtype(array.dtype), check_data(data, array, w, axis)
-    if isinstance(array, jax.Array) and not isinstance(array, jax.core.Tracer) and len(array.sharding.device_set) > 1:
-        return jax.jit(orthogonal_projection, static_argnames="axis")(array, w, axis=axis)
-    return jnp.asarray(_along(private_copy(array) if is_traced(w) else array, w, axis=axis), dtype)
+    if is_traced(array, w):
+        return _compiled(private_copy(array), w, axis=axis, dtype=dtype)
+    # A shard_map cannot close over a result that lies on its mesh, so there NumPy works out the constant.
+    if isinstance(array, jax.Array) and not jax.sharding.get_abstract_mesh().manual_axes:
+        # Normal equations lose many digits in float32, so the wavelet's float64 original joins the data.
+        with at_once(), jax.enable_x64(has_float64(array)):
+            return _compiled(array, placed_with(to_host(w), array), axis=axis, dtype=dtype)
+    fitted = np.asarray(_project(to_host(w), np.moveaxis(to_host(array), axis, -1)))
+    return jnp.asarray(np.moveaxis(fitted, -1, axis), dtype)
 
 
-@host_or_traced("axis")
-def _along(data: Array, w: Wavelet, axis: int) -> Any:
-    xp = namespace(data, w)
-    rows = xp.moveaxis(data, axis, -1)
-    if xp is jnp:
-        dtype = jnp.result_type(rows, w.dtype)
-        fitted = shard_by_shard(_project, cast(w, jnp.finfo(dtype).dtype), rows.astype(dtype), rows.ndim - 1)
-        return jnp.moveaxis(fitted, -1, axis)
-    return xp.moveaxis(_project(w, rows), -1, axis)
+def _along(data: Array, w: Wavelet, axis: int, dtype: np.dtype) -> jax.Array:
+    rows = jnp.moveaxis(data, axis, -1).astype(jnp.result_type(data, w.covariance.values))
+    fitted = shard_by_shard(_project, cast(w, rows.real.dtype), rows, rows.ndim - 1)
+    return jnp.moveaxis(fitted, -1, axis).astype(dtype)
+
+
+_compiled = compiled(_along, ["axis", "dtype"])
 
 
 def _project(w: Wavelet, data: Inexact[Array, "*batch size"]) -> Inexact[Array, "*batch size"]:

@@ -1,73 +1,72 @@
-"""A quicker way for plain calls on short series, whose time goes into checks and into passing the weights.
+"""A quicker way for plain calls on short series, whose time would go into checks and into passing the weights.
 
-Once a call has passed its checks, the wavelet remembers the types and shapes of its arguments, with a function that
-holds the weights in one array. That runs the same plan as any other call.
+It takes only calls that plainly fit, and binds the same primitive with the same plan as any other call.
 """
 
-import operator
-from collections.abc import Callable, Hashable, Sequence
-from typing import Any
+import math
+import weakref
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from .._engine import original_of, packed, private_copy, serves_xla, settings
+from .._engine import is_on_device, original_of, packed, private_copy, serves_xla, settings
+from .._wavelet.transform import Transform
 from .._wavelet.wavelet import Wavelet
 
-# The most entries of such data, and the most signatures that a wavelet remembers.
-_SHORT, _SIGNATURES = 2**14, 16
-
-# For each type of concrete array that has been met, what gives its shape and dtype.
-_DESCRIBERS: dict[type, Callable[[Any], Hashable]] = {}
+# The most entries of such data.
+_SHORT = 2**14
 
 
-def known_call(w: Any, caller: str, arrays: Sequence[Any], axis: Any, dtype: Any) -> Callable[..., Any] | None:
-    """A function of the `arrays`, if `w` remembers a call like this one."""
-    if type(w) is not Wavelet or "calls" not in vars(w):
+class _Packed(NamedTuple):
+    """One direction of a transform, as a `function` of arrays with these `sizes` and this `dtype`."""
+
+    function: Callable[..., list[jax.Array]]
+    sizes: list[int]
+    dtype: np.dtype
+
+
+# For each public function, the transforms that it has packed. A transform decides its entry, and does not know of it.
+_PACKED: dict[str, weakref.WeakKeyDictionary[Transform, _Packed | None]] = {
+    caller: weakref.WeakKeyDictionary() for caller in ("wavedec", "waverec", "swt", "iswt")
+}
+
+
+def short_call(caller: str, arrays: Sequence[Any], w: Any, axis: Any) -> list[jax.Array] | None:
+    """The results of the function `caller`, or `None` if the call must go the usual way."""
+    if type(w) is not Wavelet or not _is_short_and_plain(arrays, w.transform.size, axis) or not serves_xla():
         return None
-    return vars(w)["calls"].get(_signature(caller, arrays, axis, dtype))
-
-
-def _signature(caller: str, arrays: Sequence[Any], axis: Any, dtype: Any) -> Hashable | None:
-    """All that the checks look at. There is none unless the arrays are of one plain type and the options simple."""
-    kinds = set(map(type, arrays))
-    if dtype is not None or type(axis) is not int or len(kinds) != 1 or (kind := kinds.pop()) not in _DESCRIBERS:
+    known = _PACKED[caller]
+    try:
+        own = known[w.transform]
+    except KeyError:
+        own = known[w.transform] = _pack(caller, w)
+    if own is None or not (own.dtype == np.float32 or settings.jax_enable_x64):
         return None
-    return caller, axis, kind, settings.jax_enable_x64, *map(_DESCRIBERS[kind], arrays)
+    batch = arrays[0].shape[:-1]
+    if [(array.shape, array.dtype) for array in arrays] != [((*batch, size), own.dtype) for size in own.sizes]:
+        return None
+    return own.function(*(map(private_copy, arrays) if type(arrays[0]) is np.ndarray else arrays))
 
 
-def remembered(w: Wavelet, caller: str, arrays: Sequence[Any], axis: Any, dtype: Any) -> Callable[..., Any] | None:
-    """`known_call` for a call that has passed its checks. It is remembered first, if it is one that gains."""
+def _is_short_and_plain(arrays: Sequence[Any], size: int, axis: Any) -> bool:
+    """Whether all are NumPy arrays or all concrete JAX arrays, with a few series of this `size` along the last axis."""
+    if len(set(map(type, arrays))) != 1 or type(axis) is not int:
+        return False
     first = arrays[0]
-    if type(first) is np.ndarray or (isinstance(first, jax.Array) and not isinstance(first, jax.core.Tracer)):
-        _DESCRIBERS.setdefault(type(first), _describer(first))
-    signature = _signature(caller, arrays, axis, dtype)
-    if signature is None or not _gains(w, arrays, axis):
-        return None
-    calls = vars(w).setdefault("calls", {})
-    if len(calls) >= _SIGNATURES:
-        calls.clear()
-    function = calls[caller] = calls.get(caller) or _with_packed_weights(w, inverse=caller in ("waverec", "iswt"))
-    call = function if isinstance(first, jax.Array) else lambda *arrays: function(*map(private_copy, arrays))
-    calls[signature] = call
-    return call
+    if type(first) is not np.ndarray and not is_on_device(first):
+        return False
+    shape = first.shape
+    return axis in (-1, len(shape) - 1) and 0 < math.prod(shape[:-1]) * size <= _SHORT
 
 
-def _describer(array: Any) -> Callable[[Any], Hashable]:
-    """JAX does not document `aval`, but it is several times as quick to read as the shape and the dtype."""
-    has_type = isinstance(getattr(array, "aval", None), jax.core.ShapedArray)
-    return operator.attrgetter("aval") if has_type else operator.attrgetter("shape", "dtype")
-
-
-def _gains(w: Wavelet, arrays: Sequence[Any], axis: int) -> bool:
+def _pack(caller: str, w: Wavelet) -> _Packed | None:
     """A wavelet that came out of `jit` has no original, and may well be used only once."""
-    shape = arrays[0].shape
-    is_short = axis in (-1, len(shape) - 1) and 0 < np.prod(shape[:-1]) * w.size <= _SHORT
-    needs_no_cast = {w.dtype} == {array.dtype for array in arrays} == {jax.dtypes.canonicalize_dtype(w.dtype)}
-    return bool(is_short and needs_no_cast and original_of(w) and jax.default_backend() == "cpu" and serves_xla())
-
-
-def _with_packed_weights(w: Wavelet, inverse: bool) -> Callable[..., Any]:
+    suits_caller = w.decimated == (caller in ("wavedec", "waverec"))
+    if not suits_caller or original_of(w.transform) is None or jax.default_backend() != "cpu":
+        return None
     transform = jax.device_get(w.transform)
-    describe, sizes = (transform.synthesis, transform.sizes) if inverse else (transform.analysis, [transform.size])
-    return packed(describe, sizes, w.dtype)
+    if caller in ("wavedec", "swt"):
+        return _Packed(packed(transform.analysis, [w.size], w.dtype), [w.size], w.dtype)
+    return _Packed(packed(transform.synthesis, transform.sizes, w.dtype), transform.sizes, w.dtype)

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Inexact
 from numpy.typing import ArrayLike
 
-from .._engine import Array, Scalar, compiled, is_traced, namespace, nan_unless, private_copy
+from .._engine import Array, Scalar, compiled, in_host_memory, is_on_device, namespace, nan_unless, private_copy
 from .._inputs.numbers import as_data, in_unit, unit_of
 from .._inputs.options import choice
 
@@ -24,7 +24,8 @@ def threshold(data: ArrayLike, value: ArrayLike, mode: Mode = "soft") -> jax.Arr
 
     Args:
         data: One real or complex array, such as the details of a level.
-        value: The threshold, which broadcasts against `data`. A negative one is refused, or gives NaN if it is traced.
+        value: The threshold, which broadcasts against `data`. A negative one is refused. If it is traced or on an
+            accelerator, it gives NaN.
         mode: ``"hard"`` keeps the large entries, ``"soft"`` takes `value` off their magnitude, and ``"garrote"`` takes
             off ``value ** 2 / magnitude``.
 
@@ -41,10 +42,19 @@ def threshold(data: ArrayLike, value: ArrayLike, mode: Mode = "soft") -> jax.Arr
             "threshold takes one array, and this is a list of coefficients. Apply it to each array of details, and "
             "keep the coarse one: [coeffs[0], *jax.tree.map(lambda d: threshold(d, value), coeffs[1:])]."
         )
-    limit = in_unit(value, "value", unit_of(data), difference=True)
-    if not is_traced(limit) and not np.all(limit >= 0):
+    stays = _can_stay_on_device(value, data)
+    limit: Any = value if stays else in_unit(value, "value", unit_of(data), difference=True)
+    if in_host_memory(limit) and not np.all(np.asarray(limit) >= 0):
         raise ValueError("value must not be negative or NaN: it is compared with magnitudes.")
     return _threshold(private_copy(as_data(data, "data")), limit, mode=mode)
+
+
+def _can_stay_on_device(value: Any, data: Any) -> bool:
+    """Whether `value` is a real JAX array that one compiled call can take together with `data`."""
+    if not is_on_device(value) or jnp.iscomplexobj(value):
+        return False
+    bound = is_on_device(data) and data.committed and value.committed
+    return not bound or data.devices() == value.devices()
 
 
 def _is_coefficient_list(data: Any) -> bool:

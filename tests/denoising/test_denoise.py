@@ -185,7 +185,18 @@ def test_many_grids_compile_and_give_the_same(rng, monkeypatch):
     looped = jaxbsw.denoise(x, y, order=2)
     monkeypatch.setattr(batches, "_MANY_GRIDS", 2)
     monkeypatch.setattr(batches, "_POINTS_AT_ONCE", 80)
-    compiled = jaxbsw.denoise(x, y, order=2)
+    devices, each_grid = set(), batches.each_grid
+
+    def watched(*arguments, **options):
+        found = each_grid(*arguments, **options)
+        devices.update(found.values.devices())
+        return found
+
+    monkeypatch.setattr(batches, "each_grid", watched)
+    first, second = jax.devices("cpu")[:2]
+    with jax.default_device(second), jax.transfer_guard("disallow"):
+        compiled = jaxbsw.denoise(x, y, order=2)
+    assert devices == {first}
     for name in ("values", "sigma", "thresholds"):
         np.testing.assert_allclose(getattr(compiled, name), getattr(looped, name), atol=1e-9)
     np.testing.assert_allclose(compiled([3.0, 500.0]), looped([3.0, 500.0]), atol=1e-9)

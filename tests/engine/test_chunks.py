@@ -12,6 +12,7 @@ from concurrent.futures import ThreadPoolExecutor
 import jax
 import numpy as np
 import pytest
+import tqdm
 from oracles import assert_all_close, pair_for, tight_bursts, uneven
 
 import jaxbsw
@@ -209,18 +210,26 @@ def test_the_bar_rises_in_small_steps_to_near_its_end(monkeypatch, cut, job):
 
 def test_a_call_leaves_the_process_as_it_was_and_may_outlive_the_main_thread():
     script = """
-import multiprocessing, threading, numpy as np, jaxbsw
+import multiprocessing, sys, threading, numpy as np, jaxbsw
 def work():
     threading.main_thread().join()
-    print(jaxbsw.denoise(np.arange(20_000), np.ones(20_000), order=1).values.mean())
-jaxbsw.design(np.arange(9.0)), jaxbsw.denoise([0, 1, 3], [1, 2, 3])
+    mean = jaxbsw.denoise(np.arange(20_000), np.ones(20_000), order=1).values.mean()
+    print(mean, jaxbsw.wavedec(np.ones(11), w)[0].mean().round(4), jaxbsw.kernel.active())
+w, _ = jaxbsw.design(np.arange(9.0), progress=True), jaxbsw.denoise([0, 1, 3], [1, 2, 3], progress=True)
+for sys.stderr in (None, sys.stderr):
+    for progress in (False, None, True):
+        jaxbsw.learn(w, steps=1, progress=progress)
+assert threading.active_count() == 1
 multiprocessing.set_start_method("spawn")
 threading.Thread(target=work).start()
 """
     environment = os.environ | {"PYTHONPATH": os.path.dirname(jaxbsw.__path__[0])}
-    assert (
-        subprocess.run([sys.executable, "-c", script], env=environment, stdout=subprocess.PIPE).stdout.strip() == b"1.0"
-    )
+    run = subprocess.run([sys.executable, "-c", script], env=environment, capture_output=True, text=True)
+    assert run.stdout.split() == ["1.0", "1.0", str(jaxbsw.kernel.active())], run.stderr
+
+
+def test_a_bar_takes_turns_with_those_of_other_threads():
+    assert progress._Tqdm.get_lock() in tqdm.tqdm.get_lock().locks
 
 
 def test_a_denoiser_serves_many_threads_and_survives_pickling(cut, rng):

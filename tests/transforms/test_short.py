@@ -1,7 +1,8 @@
 """Plain calls on short series take a way of their own, which must give what the usual one gives."""
 
+import gc
 import pickle
-from types import SimpleNamespace
+import weakref
 
 import jax
 import jax.numpy as jnp
@@ -16,11 +17,11 @@ pytestmark = [needs_kernel, pytest.mark.usefixtures("quick_compiles", "on_cpu")]
 
 
 def used(seed=0, **options):
-    """A wavelet that remembers both directions for one series."""
+    """A wavelet whose weights are packed for both directions."""
     w = jaxbsw.design_for_samples(uneven(203, seed), levels=3, **options)
     (forward, inverse), y = pair_for(w), jnp.sin(jnp.arange(203.0))
     inverse(forward(y, w), w)
-    assert len(vars(w)["calls"]) == 4
+    assert sum(bool(known.get(w.transform)) for known in short._PACKED.values()) == 2
     return w, y
 
 
@@ -32,10 +33,10 @@ def test_it_equals_the_usual_way_to_the_bit(rng, options):
         for data in (y, np.asarray(y), rng.normal(size=(5, 203)).astype("float32")) * 2:
             coeffs = forward(data, usual)
             assert_all_close([*forward(data, w), inverse(coeffs, w)], [*coeffs, inverse(coeffs, usual)], 0)
-        assert "calls" not in vars(usual)
+        assert not any(known.get(usual.transform) for known in short._PACKED.values())
 
 
-def test_a_remembered_call_does_not_answer_for_another():
+def test_it_answers_for_no_other_call():
     w, y = used()
     coeffs = jaxbsw.wavedec(y, w)
     for wrong in (
@@ -78,24 +79,40 @@ def test_it_serves_wherever_a_concrete_call_may_stand():
 
 def test_a_first_call_within_a_mesh_or_a_trace_leaves_nothing_of_it():
     y, mesh = np.ones(50, "float32"), cpu_mesh(4, "series", jax.sharding.AxisType.Explicit)
-    first, second = (jaxbsw.design_for_samples(uneven(50), levels=2) for _ in range(2))
+    wavelets = [jaxbsw.design_for_samples(uneven(50), levels=2) for _ in range(3)]
     with jax.set_mesh(mesh):
-        jaxbsw.wavedec(y, first)
-    jax.jit(lambda: jaxbsw.wavedec(y, second))()
-    for w in (first, second):
+        jaxbsw.wavedec(y, wavelets[0])
+    jax.jit(lambda: jaxbsw.wavedec(y, wavelets[1]))()
+
+    def on_each_device(scale):
+        wavelets.append(jaxbsw.design_for_samples(uneven(50), levels=2))
+        return scale * jaxbsw.wavedec(y, wavelets[2])[0][0]
+
+    series = jax.P("series")
+    scales = jax.device_put(np.ones(4, "float32"), jax.NamedSharding(mesh, series))
+    jax.shard_map(on_each_device, mesh=mesh, in_specs=series, out_specs=series)(scales)
+    for w in wavelets:
         for device in jax.devices("cpu")[:2]:
-            assert jaxbsw.wavedec(jax.device_put(y, device), w)[0].devices() == {device}
+            coarse = jaxbsw.wavedec(jax.device_put(y, device), w)[0]
+            assert coarse.devices() == {device}
+            np.testing.assert_allclose(coarse, 1, atol=1e-5)
 
 
-def test_a_wavelet_remembers_only_so_many_shapes():
-    w = jaxbsw.design(uneven(9), 2, levels=1)
-    for rows in range(1, 20):
-        jaxbsw.wavedec(np.ones((rows, 9), "float32"), w)
-    assert 0 < len(vars(w)["calls"]) <= 16
+def test_a_call_leaves_nothing_on_the_wavelet_and_does_not_keep_it_alive():
+    layer = jaxbsw.Layer(jaxbsw.design_for_samples(uneven(40), levels=2))
+    w = jax.tree.map(lambda leaf: np.nan * leaf, layer).wavelet
+    before = pickle.dumps(w)
+    assert np.isnan(jaxbsw.wavedec(jnp.ones(40), w)[0]).all()
+    assert w.transform in short._PACKED["wavedec"] and pickle.dumps(w) == before
+    transform = weakref.ref(w.transform)
+    del w
+    gc.collect()
+    assert transform() is None
 
 
-def test_arrays_without_an_abstract_value_are_described_by_shape_and_dtype():
-    array = SimpleNamespace(shape=(3,), dtype=np.float32)
-    assert short._describer(array)(array) == ((3,), np.float32)
-    described = short._describer(jnp.ones(3))
-    assert described(jnp.ones(3)) == described(jnp.zeros(3)) != described(jnp.ones(4))
+@pytest.mark.parametrize("options", [{"order": 1, "update": "none"}, {"order": 2, "moments": 0, "update": "moments"}])
+def test_the_smallest_wavelets(options):
+    w = jaxbsw.design(uneven(5), levels=1, **options)
+    y = jnp.arange(1.0, w.size + 1)
+    assert_all_close(jaxbsw.wavedec(y, w), jax.jit(jaxbsw.wavedec)(y, w), 0)
+    np.testing.assert_allclose(jaxbsw.waverec(jaxbsw.wavedec(y, w), w), y, atol=1e-5)

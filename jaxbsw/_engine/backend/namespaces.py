@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .rounded import Rounded
-from .shards import with_hidden_axes_auto
+from .shards import at_once, with_hidden_axes_auto
 
 Array: TypeAlias = jax.Array | np.ndarray
 # NumPy turns arrays without axes into scalars of its own.
@@ -65,6 +65,18 @@ def is_traced(*trees: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
+def is_on_device(array: Any) -> bool:
+    """Whether it is a concrete JAX array."""
+    return isinstance(array, jax.Array) and not isinstance(array, jax.core.Tracer)
+
+
+def in_host_memory(array: Array) -> bool:
+    """Whether its values can be read without a transfer."""
+    if not isinstance(array, jax.Array):
+        return True
+    return is_on_device(array) and array.is_fully_addressable and all(own.platform == "cpu" for own in array.devices())
+
+
 def default_float() -> np.dtype:
     """float64 if the user has turned x64 on, else float32."""
     return jax.dtypes.canonicalize_dtype(np.float64)
@@ -81,7 +93,9 @@ def cast(tree: T, dtype: Any) -> T:
 
 def to_device(tree: T) -> T:
     """NumPy leaves as concrete JAX arrays of the user's precision, even inside a trace."""
-    with jax.ensure_compile_time_eval():
+    if is_traced(tree):
+        return jax.tree.map(lambda leaf: leaf if is_traced(leaf) else to_device(leaf), tree)
+    with at_once():
         return jax.device_put(tree)
 
 

@@ -2,7 +2,7 @@
 
 import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -12,6 +12,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import mlir
 
 from ..native.library import serves_xla
+from .shards import at_once
 
 # Gives a CPU the lowerings of an accelerator, so that their numbers can be tested there.
 as_accelerator = jax.make_user_context(False)
@@ -22,6 +23,29 @@ def by_platform(*operands: Any, cpu: Callable[..., Any], accelerator: Callable[.
     if as_accelerator.value:
         return accelerator(*operands)
     return lax.platform_dependent(*operands, cpu=cpu, default=accelerator)
+
+
+def has_float64(array: jax.Array) -> bool:
+    """Whether the devices of a concrete array do."""
+    return all(device.platform in ("cpu", "gpu") for device in array.devices())
+
+
+def cpu_device() -> Any:
+    """`None` if the user has left the CPU out of JAX's platforms."""
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:
+        return None
+
+
+@contextlib.contextmanager
+def computing_in_float64(cpu: Any) -> Iterator[None]:
+    """For compiled work that stands in for NumPy. It is done at once, outside the caller's trace, mesh and guard."""
+    with contextlib.ExitStack() as stack:
+        with contextlib.suppress(ValueError):  # within a transformation, JAX refuses
+            stack.enter_context(jax.set_mesh(None))
+        with at_once(), jax.default_device(cpu), jax.enable_x64(True), jax.transfer_guard("allow"):
+            yield
 
 
 def register_lowerings(primitive: Primitive, pure: Callable[..., Any], native: Callable[..., Any]) -> None:

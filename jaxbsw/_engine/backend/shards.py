@@ -1,7 +1,8 @@
 """Work on batches that are sharded over explicit mesh axes, or under `shard_map`."""
 
+import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import jax
@@ -18,6 +19,23 @@ def varying(tree: T, others: Any = ()) -> T:
         return tree
     nothing = sum(jnp.zeros_like(leaf, int, shape=()) for leaf in jax.tree.leaves((tree, others)))
     return jax.tree.map(lambda leaf: jnp.where(nothing == 0, leaf, leaf), tree)
+
+
+@contextlib.contextmanager
+def at_once() -> Iterator[None]:
+    """Work on concrete arrays gives concrete ones, even inside a trace or a `shard_map`."""
+    mesh = jax.sharding.get_abstract_mesh()
+    outside = jax.sharding.AbstractMesh((), ()) if mesh.manual_axes else mesh
+    with jax.core.eval_context(), jax.sharding.use_abstract_mesh(outside):
+        yield
+
+
+def placed_with(tree: T, array: jax.Array) -> T:
+    """A copy of `tree` on each device of the concrete `array`."""
+    sharding = array.sharding
+    if isinstance(sharding, jax.NamedSharding):
+        return jax.device_put(tree, sharding.update(spec=jax.P()))
+    return jax.device_put(tree, sharding if array.committed and sharding.num_devices == 1 else None)
 
 
 def with_hidden_axes_auto(function: Callable[..., T]) -> Callable[..., T]:

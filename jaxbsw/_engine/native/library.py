@@ -5,8 +5,8 @@ import ctypes
 import functools
 import importlib.machinery
 import os
-from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
+import threading
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -77,12 +77,34 @@ def for_xla() -> Library:
         # With the CPU started, a kernel that this XLA refuses fails here, and not when JAX starts it.
         device = jax.local_devices(backend="cpu")[0]
         jax.ffi.register_ffi_target(_TARGET, jax.ffi.pycapsule(library.shared.jaxbsw_from_xla), platform="cpu")
-        # In a new thread, which has none of the traces, meshes and modes that the first caller may be in.
-        with ThreadPoolExecutor(1) as pool:
-            pool.submit(_try, from_xla, library, functools.partial(jax.device_put, device=device)).result()
+        _in_a_new_thread(lambda: _try(from_xla, library, functools.partial(jax.device_put, device=device)))
     except (AttributeError, RuntimeError, ValueError) as error:
         return _broken(error)
     return library
+
+
+def _in_a_new_thread(check: Callable[[], None]) -> None:
+    """It has none of the traces, meshes and modes that the first caller may be in.
+
+    Python may refuse new threads once its main thread has ended. That is no fault of the kernel, which has passed the
+    same check from NumPy, so the check is then left out.
+    """
+    errors: list[Exception] = []
+
+    def run() -> None:
+        try:
+            check()
+        except Exception as error:
+            errors.append(error)
+
+    thread = threading.Thread(target=run)
+    try:
+        thread.start()
+    except RuntimeError:
+        return
+    thread.join()
+    if errors:
+        raise errors[0]
 
 
 def serves_numpy() -> bool:
