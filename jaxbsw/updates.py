@@ -17,9 +17,19 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._design.finishing import with_stable_rounding
+from ._design.finishing import round_trip_errors, with_stable_rounding
 from ._design.moments import projected, violation
-from ._engine import Array, PerLevel, host_or_traced, is_traced, map_levels, namespace, to_device
+from ._engine import (
+    Array,
+    PerLevel,
+    default_float,
+    host_or_traced,
+    is_traced,
+    map_levels,
+    namespace,
+    to_device,
+    to_host,
+)
 from ._inputs.numbers import as_reals
 from ._lifting.level import Level, supports
 from ._wavelet.changes import check_unchanged
@@ -59,7 +69,8 @@ def with_columns(w: Wavelet, columns: Sequence[ArrayLike]) -> Wavelet:
 
     Args:
         w: A wavelet, which supplies all but the updates.
-        columns: Arrays in the order and the shapes that `columns` returns. Entries beyond an end are ignored.
+        columns: Arrays in the order and the shapes that `columns` returns. Entries beyond an end are ignored. Concrete
+            ones are refused if they are not finite, or make the transform overflow.
 
     Returns:
         A new `Wavelet`.
@@ -76,7 +87,23 @@ def with_columns(w: Wavelet, columns: Sequence[ArrayLike]) -> Wavelet:
         )
     if not all(is_traced(part) or np.isfinite(part).all() for part in given):
         raise ValueError("columns must be finite, but hold NaN or infinity. If they were trained, lower the rate.")
-    return _placed(_with_columns(w, given, rounded_to=w.dtype))
+    dtype = w.dtype if is_traced(w, given) else default_float()
+    with np.errstate(all="ignore"):
+        changed = _with_columns(w, given, rounded_to=w.dtype) if _fit(given, dtype) else None
+    if changed is None or (not is_traced(changed) and _overflows(changed, dtype) and not _overflows(to_host(w), dtype)):
+        raise ValueError(
+            f"columns are so large that the transform overflows {dtype}. If they were trained, lower the rate."
+        )
+    return _placed(changed)
+
+
+def _fit(columns: list[Array], dtype: np.dtype) -> bool:
+    return all(is_traced(part) or (abs(part) <= np.finfo(dtype).max).all() for part in columns)
+
+
+def _overflows(w: Wavelet, dtype: np.dtype) -> bool:
+    """Large columns of several levels multiply, so it takes a trial on a NumPy wavelet to tell."""
+    return not np.isfinite(round_trip_errors(w, dtype, 1)).all()
 
 
 @host_or_traced("rounded_to")

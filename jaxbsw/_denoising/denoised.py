@@ -23,6 +23,7 @@ from .._inputs.labels import relabel
 from .._inputs.options import integer, normal_quantile
 from .._inputs.periods import folded_into, within_few_periods
 from .._inputs.positions import Origin
+from .._inputs.units import comparable
 from .pipeline import Smoothed
 from .reader import Batch, Values
 from .smoothing.cubics import deviation, evaluate, locate
@@ -184,7 +185,7 @@ def result(found: Smoothed, given: Values, orders: tuple[int, ...], period: Any,
         _origin=origin,
         orders=orders,
         _batch=batch,
-        _unit=given.unit,
+        _unit=comparable(given.unit),
     )
     vars(out)["labelled"] = given.labelled  # for the check in `like`, and no part of the pytree
     return out

@@ -15,7 +15,7 @@ from .._inputs.labels import Labelled, axis_of, check_against, check_alignment, 
 from .._inputs.numbers import as_reals, holds_tracers, in_unit, unit_of
 from .._inputs.periods import folded_into, read_period, within_few_periods
 from .._inputs.positions import Origin, as_positions
-from .._inputs.units import convert
+from .._inputs.units import comparable, convert
 from .._inputs.weights import zeroed
 from .noise.repeats import Repeats
 from .noise.sites import phases
@@ -125,7 +125,7 @@ def read_points(x: Any, weights: Any, errors: Any, period: Any, exact: bool = Fa
     if weights is not None and errors is not None:
         raise ValueError("Pass weights or errors, not both. Weights are inverse variances up to a factor.")
     scaled, deviation, unit = _from_weights(weights) if errors is None else _from_errors(errors, exact)
-    frame = Frame(remember_labels(origin, x), deviation, unit, errors is not None)
+    frame = Frame(remember_labels(origin, x), deviation, comparable(unit), errors is not None)
     name, given = ("weights", weights) if errors is None else ("errors", errors)
     if isinstance(offsets, np.ndarray) and offsets.ndim == scaled.ndim == 1:
         check_against(given, name, 0, offsets, origin)

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from .._engine import is_traced
 from .._inputs.labels import check_alignment, remember_labels
 from .._inputs.options import check_order
+from .._inputs.positions import as_grid
 from .._lifting.custom import custom_filters
 from .._lifting.family import Family, FamilyName, check_family, family_named
 from .._lifting.prediction import Prediction
@@ -59,7 +60,8 @@ def design(
             of the other options, unless you pass an order other than 4.
         measure: Whether moments are integrals (``"dx"``) or sums over the points (``"samples"``).
         weights: The inverse variance of the noise in each datum. One that is zero up to rounding, as the cosine of the
-            latitude is at a pole, counts as a thousandth of the largest.
+            latitude is at a pole, counts as a thousandth of the largest. So a zero does not mask a datum, and it warns
+            unless the weights beside it taper towards it.
         covariance: Instead of `weights`: the variances, or an array whose entry ``[j, i]`` is the covariance
             of data i and i + j.
         length: The number of knots that count, if the rest is padding. It may be traced, so that grids of
@@ -188,6 +190,9 @@ def design_from_refinement(
     finest ones. It does not say which polynomials have no details: cubic Deslauriers-Dubuc matrices have one function
     for each knot, and so report order 2. For such a family of your own, a `Prediction` is simpler and does more.
 
+    The matrices do not say which knots a level keeps. `coefficient_positions` and the plots assume the even split, in
+    which a level keeps every second knot and the last. If your matrices keep others, those positions are not theirs.
+
     Args:
         knots: The finest knots, concrete.
         refinements: One dense or sparse matrix for each level, finest first, with a row for each fine and a
@@ -200,7 +205,7 @@ def design_from_refinement(
     """
     if is_traced(knots, refinements):
         raise ValueError("Factoring needs concrete knots and matrices. Call design_from_refinement outside jit.")
-    points = read_grid(knots, "knots", 3)
+    points = as_grid(knots, "knots", 3)
     order, given = custom_filters(len(points.grid), refinements)
     band = check_update(update, bandwidth, moments, order)
     options = Options(

@@ -41,13 +41,11 @@ def minimum_points(order: int, prefilter: str | None, period: Any) -> int:
     return max(order + 1, 3) if prefilter == "interpolate" else 3
 
 
-def read_grid(
-    values: Any, name: str, minimum: int, length: Any = None, period: Any = None, either_way: bool = False
-) -> Points:
+def read_grid(values: Any, name: str, minimum: int, length: Any, period: Any, either_way: bool = False) -> Points:
     if period is not None and length is not None:
         raise ValueError("period and length do not go together. Design each periodic grid without its padding.")
     if period is None:
-        return as_grid(values, name, minimum, length, either_way)
+        return as_grid(values, name, minimum, length, either_way, takes_length=True)
     return as_circle(values, name, minimum, period, either_way)
 
 

@@ -1,14 +1,15 @@
 """Check the options of a design and fill in the defaults."""
 
 import dataclasses
+import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._engine import Band, Scalar, is_positive, namespace
 from .._inputs.numbers import as_reals
-from .._inputs.options import MAX_BANDWIDTH, MAX_BLOCK, MAX_MOMENTS, MAX_WIDTH, choice, integer
-from .._inputs.weights import floored
+from .._inputs.options import MAX_BANDWIDTH, MAX_BLOCK, MAX_MOMENTS, MAX_WIDTH, DesignWarning, choice, integer
+from .._inputs.weights import floored, masking
 from .._lifting.family import Family
 from .._splines.grid import max_levels
 
@@ -125,12 +126,14 @@ def noise_covariance(weights: Any, covariance: Any, size: int, used: Scalar, dat
         inside = np.arange(size) + np.arange(len(given))[:, None] < used
         # Padding repeats the first variance or weight, which keeps their scale.
         given = xp.where(inside, given, xp.where(np.arange(len(given))[:, None] == 0, given[0, 0], 0))
-    given = given if weights is None else floored(given)
+    unfloored, given = given[0], given if weights is None else floored(given)
     if isinstance(given, np.ndarray) and not (np.isfinite(given).all() and (given[0] > 0).all()):
         raise ValueError(
             f"{name} must be finite, with every {'weight' if name == 'weights' else 'variance'} above zero. "
             "Drop the points that should not count; denoise does that by itself."
         )
+    if weights is not None and isinstance(unfloored, np.ndarray):
+        _warn_of_a_mask(unfloored[: int(used)], datum, periodic)
     upper = Band(given if weights is None else 1 / given, period=size * periodic)
     whole = upper + upper.keep(1, upper.stop).transpose() if upper.taps > 1 else upper
     if isinstance(given, np.ndarray) and not is_positive(whole):
@@ -139,3 +142,14 @@ def noise_covariance(weights: Any, covariance: Any, size: int, used: Scalar, dat
             "A band cut from a wider matrix may need tapering."
         )
     return whole
+
+
+def _warn_of_a_mask(weights: np.ndarray, datum: str, periodic: bool) -> None:
+    if (places := np.flatnonzero(masking(weights, periodic))).size:
+        warnings.warn(
+            f"weights[{places[0]}] is zero beside weights of ordinary size, but a design cannot leave a {datum} out. "
+            "It still counts, so a fill value there gets into the coefficients. Drop such points before the design, or "
+            "replace their values with those of denoise.",
+            DesignWarning,
+            stacklevel=6,
+        )

@@ -29,6 +29,7 @@ from .._engine import Band, Stacked, original_of, to_host
 from .._inputs.labels import Labelled
 from .._inputs.periods import period_digits
 from .._inputs.positions import Origin
+from .._inputs.units import PintUnit, comparable
 from .._learning.fit import Fit
 from .._learning.layer import FixedDesign, Layer
 from .._learning.parameters import Parametrisation, placed
@@ -54,6 +55,7 @@ _RECORDS: dict[str, Any] = {
     "_denoising.reader.Frame": Frame,
     "_inputs.labels.Labelled": Labelled,
     "_inputs.positions.Origin": Origin,
+    "_inputs.units.PintUnit": PintUnit,
     "_learning.fit.Fit": Fit,
     "_learning.layer.Layer": Layer,
     "_learning.layer._Design": FixedDesign,
@@ -85,6 +87,8 @@ _RENAMED: dict[type, dict[str, str]] = {
     Bases: {"ladders": "transforms"},
     PilotTransform: {"rungs": "per_level"},
 }
+# Fields that held pint's own units in earlier releases.
+_UNITS: dict[type, str] = {Origin: "unit", Frame: "unit", Denoised: "_unit"}
 # What a class works out on demand. A pickle may hold it, but it is not trusted.
 _CACHES = {"flat", "sizes", "digest"}
 
@@ -143,6 +147,8 @@ def _fill(item: Any, state: dict[str, Any]) -> None:
 def _upgraded(cls: type, state: dict[str, Any]) -> dict[str, Any]:
     """With today's fields in the place of earlier ones."""
     state = {_RENAMED.get(cls, {}).get(name, name): value for name, value in state.items()}
+    if (unit := _UNITS.get(cls)) in state:
+        state[unit] = comparable(state[unit])
     if cls is Denoised and "_period" in state:
         state["_period_digits"] = period_digits(to_host(state.pop("_period")))
     if cls is Denoiser and "_pipeline" in state and "_period_digits" not in state:

@@ -1,5 +1,6 @@
 """Take the array, the mask and the unit out of whatever holds them. Foreign types are recognised, not imported."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,6 +9,8 @@ from .units import convert, package_of
 
 _PLAIN = {bool, int, float, complex, str, np.float32, np.float64, np.int64, np.datetime64, np.ndarray, type(None)}
 _LAST_SECOND = 86399
+# float64 holds every integer up to this.
+EXACT = 2**53
 
 
 class Contents(NamedTuple):
@@ -44,7 +47,41 @@ def unwrap(values: Any, name: str) -> Contents:
         array = array.astype(array.dtype.newbyteorder("="))
     if array.dtype == object and (absent := np.vectorize(_is_absent, [bool])(array)).any():
         array, mask = np.where(absent, np.array(None), array), absent if mask is None else absent | mask
-    return Contents(array, mask)
+    if packages & {"polars", "pyarrow"} and _may_be_rounded(array):
+        return _long_integers(_arrow_objects(values)) or Contents(array, mask)
+    return _long_integers(array, mask) or Contents(array, mask)
+
+
+def _may_be_rounded(array: np.ndarray) -> bool:
+    """Integers with a gap among them reach NumPy as floats."""
+    return array.dtype == np.float64 and bool(np.isnan(array).any() and (abs(array) >= EXACT).any())
+
+
+def _long_integers(objects: np.ndarray, mask: np.ndarray | None = None) -> Contents | None:
+    """Objects as 64-bit integers, if they are integers or gaps and float64 would round some of them."""
+    if objects.dtype != object:
+        return None
+    gaps = [_is_absent(item) or (isinstance(item, float) and math.isnan(item)) for item in objects.flat]
+    missing = np.array(gaps, bool).reshape(objects.shape) | (False if mask is None else mask)
+    filled = np.where(missing, 0, objects)
+    if not all(
+        issubclass(kind, int | np.integer) and kind is not np.timedelta64 for kind in set(map(type, filled.flat))
+    ):
+        return None
+    whole = [int(item) for item in filled.flat]
+    low, high = min(whole, default=0), max(whole, default=0)
+    limits = np.iinfo(np.int64 if high < 2**63 else np.uint64)
+    if max(-low, high) <= EXACT or low < limits.min or high > limits.max:
+        return None
+    return Contents(np.array(whole, limits.dtype).reshape(objects.shape), missing if missing.any() else None)
+
+
+def _arrow_objects(values: Any) -> np.ndarray:
+    """A column or a table of polars or pyarrow."""
+    if hasattr(values, "columns"):
+        columns = values.get_columns() if hasattr(values, "get_columns") else values.columns
+        return np.stack([_arrow_objects(column) for column in columns], axis=-1)
+    return np.array(values.to_list() if hasattr(values, "to_list") else values.to_pylist(), object)
 
 
 def _is_absent(item: Any) -> bool:
@@ -60,7 +97,9 @@ def _from_sequence(items: list[Any] | tuple[Any, ...], name: str) -> Contents:
     )
     try:
         if not (any(wrapped) or kinds & {list, tuple}):
-            return unwrap(np.asarray(items, object if str in kinds or np.datetime64 in kinds else None), name)
+            array = np.asarray(items, object if str in kinds or np.datetime64 in kinds else None)
+            exact = _long_integers(np.array(items, object)) if _may_be_rounded(array) else None
+            return exact or unwrap(array, name)
         parts = [unwrap(item, name) for item in items]
         unit = next((part.unit for part in parts if part.unit is not None), None)
         arrays = [convert(part.array, part.unit, unit, name) for part in parts]
@@ -95,13 +134,13 @@ def _from_pandas(values: Any, name: str) -> Contents:
         return _from_pandas(getattr(values, "dt", values).to_timestamp(), name)
     if str(dtype).startswith("pint"):
         return unwrap(getattr(values, "array", values).quantity, name)
-    if str(dtype) in ("Int64", "UInt64", "int64[pyarrow]") and (missing := np.asarray(values.isna())).any():
-        return Contents(values.to_numpy(values.dtype.numpy_dtype, na_value=0), missing)  # NumPy would take floats
     array = np.asarray(values)
     nullable = any(not isinstance(own, np.dtype) for own in (values.dtypes if dtype is None else [dtype]))
     if array.dtype != object and not nullable:
         return unwrap(array, name)
     missing = np.asarray(values.isna())
+    if exact := _long_integers(np.asarray(values.astype(object)) if _may_be_rounded(array) else array, missing):
+        return exact
     array = np.where(missing, np.array(None), array) if array.dtype == object else array
     return Contents(array, missing if missing.any() else None)
 

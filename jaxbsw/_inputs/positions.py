@@ -1,6 +1,5 @@
 """Positions: knots, sites and the points at which a curve is wanted."""
 
-import contextlib
 import math
 from typing import Any, NamedTuple
 
@@ -9,16 +8,13 @@ import numpy as np
 from jaxtyping import Float
 
 from .._engine import Array, Flag, Scalar, digits, is_traced, namespace, pytree, static, stop_gradient
-from .containers import Contents, unwrap
+from .containers import EXACT, Contents, unwrap
 from .numbers import as_reals, filled, holds_tracers
 from .options import integer
 from .times import as_times
-from .units import attach, convert
+from .units import attach, comparable, convert
 
 Digits = Float[Array, "... 3"]
-
-# float64 holds every integer up to this.
-_EXACT = 2**53
 
 
 @pytree
@@ -35,7 +31,7 @@ class Origin:
 
     @staticmethod
     def at(value: float, kind: str = "numbers", unit: Any = None) -> "Origin":
-        return Origin(digits.split(np.array(float(value))), kind, unit)
+        return Origin(digits.split(np.array(float(value))), kind, comparable(unit))
 
     @property
     def value(self) -> Any:
@@ -112,9 +108,6 @@ def _read(x: Any, name: str) -> tuple[Digits, str, Any]:
         parts[..., 2] += (array - seconds) / np.timedelta64(1, "s")  # which is NaN for NaT
         return parts, kind, None
     array, mask = contents.array, contents.mask
-    if array.dtype == object and all(isinstance(item, int | np.integer | None) for item in array.flat):
-        with contextlib.suppress(OverflowError):
-            array = np.where(array == np.array(None), 0, array).astype(np.int64)
     if array.dtype not in (np.int64, np.uint64):
         return digits.split(filled(contents, name)), "numbers", contents.unit
     parts = _whole_digits(array)
@@ -123,7 +116,7 @@ def _read(x: Any, name: str) -> tuple[Digits, str, Any]:
 
 def _whole_digits(integers: np.ndarray) -> Float[np.ndarray, "... 3"]:
     """The lowest bits, which float64 might round, join the last digit."""
-    low = np.where(abs(integers.astype(np.float64)) > _EXACT, integers & 2047, 0)
+    low = np.where(abs(integers.astype(np.float64)) > EXACT, integers & 2047, 0)
     parts = np.asarray(digits.split((integers - low).astype(np.float64)))
     parts[..., 2] += low
     return parts
@@ -159,7 +152,7 @@ def as_positions(x: Any, name: str, centre: bool = False, folded: bool = False) 
         value = math.floor(known.min())
     elif known.size and 1e-20 < abs(known.min()) < 1e30:
         largest = np.abs(known).max()
-        rounded = largest > _EXACT and (digits.split(rough) != parts)[np.isfinite(rough)].any()
+        rounded = largest > EXACT and (digits.split(rough) != parts)[np.isfinite(rough)].any()
         if rounded or folded or (centre and largest > 4 * np.ptp(known)):
             value = float(known.min())
     origin = Origin.at(value, kind, unit)
@@ -178,9 +171,18 @@ def as_axis(values: Any, name: str, minimum: int, centre: bool = False) -> tuple
 
 
 def as_grid(
-    values: Any, name: str, minimum: int, length: Any = None, either_way: bool = False, centre: bool = False
+    values: Any,
+    name: str,
+    minimum: int,
+    length: Any = None,
+    either_way: bool = False,
+    centre: bool = False,
+    takes_length: bool = False,
 ) -> Points:
-    """Points on a line, of which the first `length` count. Traced values are left to `is_increasing`."""
+    """Points on a line, of which the first `length` count. Traced values are left to `is_increasing`.
+
+    `takes_length` says that the caller has such an argument, so that an error may advise it.
+    """
     grid, origin = as_axis(values, name, minimum, centre)
     if is_traced(length):
         if length.shape or not jnp.issubdtype(length.dtype, jnp.integer):
@@ -188,12 +190,17 @@ def as_grid(
         return Points(grid, length.astype(int) - 1, origin)
     length = len(grid) if length is None else integer(length, "length", minimum, len(grid))
     if isinstance(grid, np.ndarray):
-        check_sorted(grid[:length], origin, name, either_way)
+        check_sorted(grid[:length], origin, name, either_way, takes_length=takes_length)
     return Points(grid, np.asarray(length - 1), origin)
 
 
 def check_sorted(
-    grid: np.ndarray, origin: Origin, name: str, either_way: bool, given: np.ndarray | None = None
+    grid: np.ndarray,
+    origin: Origin,
+    name: str,
+    either_way: bool,
+    given: np.ndarray | None = None,
+    takes_length: bool = False,
 ) -> None:
     """`given` has the points as the user wrote them, if `grid` has them unwrapped from a circle."""
     if not np.isfinite(grid).all():
@@ -216,7 +223,9 @@ def check_sorted(
             remedy = "Give each knot once: for SciPy's t, which repeats the ends, that is t[k:-k]."
         raise ValueError(
             f"{name} must be distinct, but {name}[{i}] = {here} is repeated. {remedy} "
-            "If float32 made them collide, keep them in a float64 NumPy array. If they are padding, pass length=."
+            "If float32 made them collide, keep them in a float64 NumPy array."
+            + " If they are padding, pass length=."
+            * takes_length
         )
 
 

@@ -1,5 +1,6 @@
 """The units of astropy and pint, used through their own methods so that neither is imported."""
 
+import dataclasses
 from typing import Any
 
 import numpy as np
@@ -10,8 +11,29 @@ def package_of(item: Any) -> set[str]:
     return {cls.__module__.partition(".")[0] for cls in type(item).__mro__}
 
 
+@dataclasses.dataclass(frozen=True)
+class PintUnit:
+    """It is compared by `name`. pint refuses to compare units of two registries, and a pickle changes the registry."""
+
+    name: str
+    unit: Any = dataclasses.field(compare=False)
+
+    def __str__(self) -> str:
+        return str(self.unit)
+
+
+def comparable(unit: Any) -> Any:
+    """A unit in a form that can be a static field of a pytree."""
+    return PintUnit(format(unit, "D"), unit) if "pint" in package_of(unit) else unit
+
+
+def bare(unit: Any) -> Any:
+    """The inverse of `comparable`."""
+    return unit.unit if isinstance(unit, PintUnit) else unit
+
+
 def attach(array: Any, unit: Any) -> Any:
-    if unit is None:
+    if (unit := bare(unit)) is None:
         return array
     return type(1 * unit)(array, unit) if "pint" in package_of(unit) else array << unit
 
@@ -21,6 +43,7 @@ def convert(array: np.ndarray, unit: Any, target: Any, name: str, difference: bo
 
     A `difference`, such as an error bar, ignores the zero of a scale of temperatures or magnitudes.
     """
+    unit, target = bare(unit), bare(target)
     if unit is None or unit is target:
         return array
     if target is None:

@@ -9,6 +9,8 @@ from .._engine import Array, namespace, stop_gradient
 _ROUNDINGS, _APART = 4, 1e-3
 # In a design, it counts as this share of the largest weight.
 _FLOOR = 1e-3
+# So many weights on each side of a zero tell whether it ends a taper.
+_BESIDE = 6
 
 Weights = Float[Array, "*batch points"]
 
@@ -37,6 +39,27 @@ def floored(weights: Weights) -> Weights:
     xp = namespace(weights)
     lifted = vanishing(weights) & (weights != xp.round(weights)).any(-1, keepdims=True)
     return xp.where(lifted, xp.minimum(_FLOOR * weights.max(-1, keepdims=True), _least(weights, lifted)), weights)
+
+
+def masking(weights: Float[np.ndarray, " points"], periodic: bool) -> Bool[np.ndarray, " points"]:
+    """Which vanishing weights have ordinary ones beside them. Those are a mask, and not the end of a taper."""
+    zeros, size = vanishing(weights), len(weights)
+    found, places = np.zeros(size, bool), np.flatnonzero(zeros)
+    if not places.size:
+        return found
+    steps, typical = 1 + np.arange(np.clip((size - 1) // 2, 2, _BESIDE)), np.median(weights[~zeros])
+    for side in (-1, 1):
+        index = places[:, None] + side * steps
+        found[places] |= ~_taper(weights[index % size if periodic else index.clip(0, size - 1)] / typical)
+    return found
+
+
+def _taper(beside: Float[np.ndarray, "zeros steps"]) -> Bool[np.ndarray, " zeros"]:
+    """Whether the weights on one side of a zero lead down to it. The nearest is first, and 1 is typical."""
+    nearest = beside[:, 0]
+    steadily = (nearest <= 0.8 * beside[:, 1]) & (np.diff(beside) >= 0).all(-1)
+    roughly = (nearest <= 0.6 * beside.mean(-1)) & (beside[:, :3].max(-1) <= 0.5)  # as on an uneven grid
+    return steadily | roughly | (nearest <= 0.02)
 
 
 def _least(weights: Weights, without: Array) -> Float[Array, "*batch 1"]:

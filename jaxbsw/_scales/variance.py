@@ -20,6 +20,7 @@ from .._denoising.reader import (
 )
 from .._inputs.numbers import holds_tracers, in_unit
 from .._inputs.positions import Origin
+from .._inputs.units import bare
 from .responses import Pools, typical_limit
 from .result import InBands, VarianceByScale, in_bands
 from .spectrum import Data, fit_spectrum
@@ -112,7 +113,7 @@ def _octaves(grids: list[Sites]) -> Row:
 
 
 def _read_edges(edges: Any, origin: Origin) -> Row:
-    unit = "1/s" if origin.kind != "numbers" else None if origin.unit is None else origin.unit**-1
+    unit = "1/s" if origin.kind != "numbers" else None if origin.unit is None else bare(origin.unit) ** -1
     bounds = np.asarray(in_unit(edges, "edges", unit))
     if bounds.ndim != 1 or len(bounds) < 2 or not (np.diff(bounds, prepend=0) > 0).all() or bounds[-1] == np.inf:
         raise ValueError(

@@ -76,6 +76,9 @@ def coefficient_positions(w: Wavelet) -> list[np.ndarray]:
     A detail lies at the knot that it removes, and a coarse coefficient at the mean of its B-spline's inner
     knots (at order 1, of its two knots). Padding lies at the last knot. Dates are POSIX seconds.
 
+    Positions assume the even split, in which a level keeps every second knot and the last. Only the matrices given to
+    `design_from_refinement` can mean another.
+
     Args:
         w: A concrete wavelet.
 

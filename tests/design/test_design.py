@@ -101,6 +101,21 @@ def test_interpolating_family_has_the_four_point_filters(x64):
     np.testing.assert_allclose(512 * coarse[10, 14:21], [-1, 0, 18, -16, -63, 144, 348], atol=1e-9)
 
 
+def test_only_a_function_that_takes_a_length_advises_one():
+    knots = [0, 1, 2, 2]
+    for call, advises in (
+        (lambda: jaxbsw.design(knots), True),
+        (lambda: jaxbsw.design_for_samples(knots), True),
+        (lambda: jaxbsw.design(knots, period=5), False),
+        (lambda: jaxbsw.design_from_refinement(knots, []), False),
+        (lambda: jaxbsw.splines.evaluate(knots, np.ones(6), 1), False),
+        (lambda: jaxbsw.lifting.coarse_knots(knots), False),
+    ):
+        with pytest.raises(ValueError, match="repeat") as caught:
+            call()
+        assert ("length=" in str(caught.value)) == advises
+
+
 @pytest.mark.parametrize(
     ("knots", "options", "message"),
     [

@@ -1,25 +1,28 @@
 """Pickles and a layer's leaves, from this release and from earlier ones."""
 
 import copy
+import dataclasses
 import io
 import os
 import pickle
 import subprocess
 import sys
 
+import astropy.units
 import jax
 import numpy as np
 import pandas as pd
+import pint
 import pytest
 import scipy
 from oracles import assert_all_close, bursts, uneven
-from saved_objects import DATA, WAVELETS, X, answers, flat, moved, objects
+from saved_objects import DATA, WAVELETS, X, Y, answers, flat, moved, objects
 
 import jaxbsw
 
 pytestmark = pytest.mark.usefixtures("quick_compiles", "x64")
 
-RELEASES = {name: dict(np.load(DATA / f"pickles_{name}.npz")) for name in ("ad5eb81",)}
+RELEASES = {name: dict(np.load(DATA / f"pickles_{name}.npz")) for name in ("ad5eb81", "11ca1ae")}
 OLDER = dict(np.load(DATA / "pickles_older.npz"))
 OBJECTS = [name.removesuffix(".pickle") for name in RELEASES["ad5eb81"] if name.endswith(".pickle")]
 
@@ -117,6 +120,20 @@ def test_a_pickled_wavelet_still_knows_the_index_of_its_points():
     x = pd.Series(X, index=list("abcdefghijklmn"))
     with pytest.raises(ValueError, match="different orders"):
         jaxbsw.wavedec(x[::-1], pickle.loads(pickle.dumps(jaxbsw.design_for_samples(x))))
+
+
+@pytest.mark.parametrize("units", [pint.UnitRegistry(), astropy.units], ids=["pint", "astropy"])
+def test_a_copy_with_units_has_the_structure_of_its_original(units):
+    x, y = X * units.day, Y * units.m
+    denoiser = jaxbsw.design_denoiser(x, errors=np.full(14, 10.0) * units.cm, order=1)
+    fit = denoiser(y)
+    as_released = dataclasses.replace(fit, _unit=units.m, _origin=dataclasses.replace(fit._origin, unit=units.day))
+    for item, saved in ((denoiser, denoiser), (fit, fit), (fit, as_released)):
+        assert jax.tree.structure(pickle.loads(pickle.dumps(saved))) == jax.tree.structure(item)
+    assert jax.tree.structure(denoiser(Y * units.cm)) != jax.tree.structure(fit)
+    opened = pickle.loads(pickle.dumps(denoiser))(100 * Y * units.cm)
+    np.testing.assert_allclose(opened(24 * X * units.hour), 100 * fit(x), atol=1e-6)
+    assert_all_close(*((part.like(y) / units.m).to("") for part in (opened, fit)), 1e-8)
 
 
 def test_a_pickle_from_a_later_release_says_so():

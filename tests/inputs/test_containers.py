@@ -1,6 +1,7 @@
 """Each container and spelling of a series gives what plain float64 arrays give. This backs docs/inputs.md."""
 
 import datetime
+import functools
 import subprocess
 import sys
 
@@ -11,6 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pint
+import polars as pl
+import pyarrow as pa
 import pytest
 import xarray as xr
 from astropy.table import Column, MaskedColumn, Table
@@ -280,7 +283,7 @@ def test_no_container_is_imported():
     script = "import sys, jaxbsw; jaxbsw.denoise(['2020-01', '2020-02', '2020-05'], [1, 2, 3]); print(*sys.modules)"
     modules = subprocess.run([sys.executable, "-c", script], check=True, capture_output=True, text=True).stdout.split()
     assert "jaxbsw" in modules
-    assert not {"pandas", "xarray", "astropy", "pint", "cftime", "matplotlib"} & set(modules)
+    assert not {"pandas", "xarray", "astropy", "pint", "cftime", "matplotlib", "polars", "pyarrow"} & set(modules)
 
 
 def test_a_denoiser_converts_the_unit_of_weights_as_denoise_does(rng):
@@ -321,11 +324,29 @@ def test_a_sorted_table_keeps_its_row_numbers(rng):
     assert jaxbsw.denoise(table.x, table.y).like(table.y).index.equals(table.index)
 
 
-@pytest.mark.parametrize("form", [lambda x: pd.array(x, "Int64"), lambda x: pd.Series(x, dtype="Int64"), list])
+WITH_A_NULL = {
+    "list": list,
+    "list with NaN": lambda x: [np.nan, *x[1:]],
+    "objects with NaN": lambda x: np.array([np.nan, *x[1:]], object),
+    "beyond int64": lambda x: [None, *(stamp + 2**63 for stamp in x[1:])],
+    "pandas array": lambda x: pd.array(x, "Int64"),
+    "categories": lambda x: pd.Series(pd.Categorical.from_codes(np.arange(-1, len(x) - 1), x[1:])),
+    **{name: functools.partial(pd.Series, dtype=name) for name in ("Int64", "UInt64", "uint64[pyarrow]", object)},
+    "DataFrame": lambda x: pd.DataFrame({"a": pd.array(x, "int64[pyarrow]"), "b": pd.array(x, "Int64")}),
+    "polars": pl.Series,
+    "polars DataFrame": lambda x: pl.DataFrame({"a": x, "b": x}),
+    "pyarrow": lambda x: pa.array(x, pa.uint64()),
+    "pyarrow in chunks": lambda x: pa.chunked_array([x[:5], x[5:]]),
+    "pyarrow Table": lambda x: pa.table({"a": x, "b": x}),
+}
+
+
+@pytest.mark.parametrize("form", WITH_A_NULL, ids=str)
 def test_a_missing_stamp_rounds_no_other(rng, form):
     steps, y = np.cumsum(rng.integers(1, 9, 20)), np.r_[np.nan, rng.normal(size=19)]
-    found = jaxbsw.denoise(form([None, *(1_700_000_000_123_456_789 + steps[1:]).tolist()]), y)
-    np.testing.assert_allclose(found.values[1:], jaxbsw.denoise(steps[1:], y[1:]).values, atol=1e-9)
+    x = WITH_A_NULL[form]([None, *(1_700_000_000_123_456_789 + steps[1:]).tolist()])
+    found = jaxbsw.denoise(x, np.stack([y, y], 1), axis=0)
+    np.testing.assert_allclose(found.values[1:, 0], jaxbsw.denoise(steps[1:], y[1:]).values, atol=1e-9)
 
 
 def test_times_keep_their_order_across_a_leap_second():

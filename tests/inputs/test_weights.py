@@ -1,5 +1,7 @@
 """Weights that are zero up to rounding, and the warning about an absurd kappa_F."""
 
+import contextlib
+
 import jax
 import numpy as np
 import pytest
@@ -55,6 +57,32 @@ def test_small_weights_that_are_meant_stay(x64, rng, weights):
     w = jaxbsw.design_for_samples(LATITUDES, weights=weights, **options)
     same = jaxbsw.design_for_samples(LATITUDES, covariance=1 / weights.astype(float), **options)
     assert_all_close(jaxbsw.wavedec(y, w), jaxbsw.wavedec(y, same), 0)
+
+
+@pytest.mark.parametrize("masked", [[0], [30], [72], [30, 31, 32], [8]], ids=str)
+@pytest.mark.parametrize("others", [1 / 0.03**2, COSINES + 1e-3, 1.5 + np.sin(np.arange(73.0) ** 2)])
+def test_a_zero_beside_ordinary_weights_warns_that_it_still_counts(masked, others):
+    weights = others * ~np.isin(np.arange(73), masked)
+    ends_a_taper = np.ndim(others) and others[0] < 0.01 and masked[0] in (0, 72)
+    warns = pytest.warns(jaxbsw.DesignWarning, match=rf"weights\[{masked[0]}\] is zero .* still counts.* Drop")
+    with contextlib.nullcontext() if ends_a_taper else warns as caught:
+        jaxbsw.design_for_samples(LATITUDES, 2, levels=1, weights=weights)
+    assert ends_a_taper or caught[0].filename == __file__
+
+
+@pytest.mark.parametrize("count", [5, 7, 19, 73, 721])
+def test_tapers_do_not_warn(rng, count):
+    even = np.linspace(90, -90, count)
+    shaken = even + np.r_[0, rng.uniform(-0.3, 0.3, count - 2), 0] * 180 / count * (count > 19)
+    areas = np.cos(np.radians(shaken)) * abs(np.gradient(shaken)) * (abs(even) < 90)
+    for weights, period in ((areas, None), (np.hanning(count), None), (np.hanning(count + 1)[:-1], 400)):
+        w = jaxbsw.design_for_samples(shaken, 2, levels=1, weights=weights, period=period)
+        assert jaxbsw.variance_propagation(w).max() < 1.2
+
+
+def test_nor_do_zeros_in_the_padding():
+    w = jaxbsw.design_for_samples(LATITUDES, 2, levels=1, weights=0.3 * (LATITUDES > 0), length=36)
+    assert jaxbsw.variance_propagation(w).max() < 1.2
 
 
 def test_masks_and_negative_weights_are_refused():

@@ -134,6 +134,12 @@ def test_bad_input_is_explained():
                 call(w, wrong)
     with pytest.raises(ValueError, match="finite"):
         updates.with_columns(w, [np.nan * part for part in good])
+    with jax.enable_x64(False):
+        for size in (1e300, 1e39, 1e25):  # the last fits, but the product of two levels does not
+            with pytest.raises(ValueError, match="overflows float32"):
+                updates.with_columns(w, [np.full(part.shape, size) for part in good])
+        large = updates.with_columns(w, [np.full(part.shape, 1e6) for part in good])
+        assert np.isfinite(jaxbsw.wavedec(np.sin(np.arange(w.size)), large)[0]).all()
     for function in (updates.columns, updates.moment_residuals, updates.project):
         with pytest.raises(TypeError, match="needs a Wavelet"):
             function(jaxbsw.Layer(w))
