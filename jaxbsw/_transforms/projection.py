@@ -52,7 +52,7 @@ def orthogonal_projection(data: ArrayLike, w: Wavelet, axis: int | str = -1) -> 
         # Normal equations lose many digits in float32, so the wavelet's float64 original joins the data.
         with at_once(), jax.enable_x64(has_float64(array)):
             return _compiled(array, placed_with(to_host(w), array), axis=axis, dtype=dtype)
-    fitted = np.asarray(_project(to_host(w), np.moveaxis(to_host(array), axis, -1)))
+    fitted = np.asarray(_project(to_host(w), np.moveaxis(to_host(np.asarray(array)), axis, -1)))
     return jnp.asarray(np.moveaxis(fitted, -1, axis), dtype)
 
 
