@@ -8,7 +8,7 @@ import platform
 from pathlib import Path
 
 import jax
-from benchmarks import compiled, processes, series, shapes, transforms
+from benchmarks import compiled, grids, processes, series, shapes, transforms
 from helpers.report import parser
 
 import jaxbsw
@@ -22,6 +22,7 @@ PARTS = {
     "gradients": processes.gradients,
     "scale": processes.scaling,
     "variance": processes.variance,
+    "grids": grids.many_grids,
     "series": series.many_series,
     "largest": processes.largest,
 }

@@ -23,7 +23,8 @@ from ._transforms.projection import orthogonal_projection
 from ._transforms.separable import iswtn, swtn, wavedecn, waverecn
 from ._transforms.thresholding import threshold
 from ._variance.diagnostics import coefficient_variances, reconstruction_variance, threshold_gain, variance_propagation
-from ._wavelet.matrices import coefficient_positions, matrices
+from ._wavelet.matrices import matrices
+from ._wavelet.positions import coefficient_positions
 from ._wavelet.wavelet import Wavelet
 
 __version__ = "0.2.0"

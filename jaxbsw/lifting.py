@@ -55,7 +55,7 @@ def coarse_knots(knots: ArrayLike) -> Any:
     Returns:
         An array of shape ``(n // 2 + 1,)``. Concrete knots give float64 NumPy.
     """
-    grid, last, origin, _ = as_grid(knots, "knots", 3)
+    grid, last, origin, *_ = as_grid(knots, "knots", 3)
     return nan_unless(
         origin.added_to(grid)[np.minimum(2 * np.arange(coarsen(len(grid))), last)], is_increasing(grid, last)
     )

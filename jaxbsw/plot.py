@@ -13,7 +13,8 @@ from ._inputs.options import choice, integer
 from ._inputs.positions import as_positions
 from ._learning.fit import Fit
 from ._scales.result import VarianceByScale
-from ._wavelet.matrices import coefficient_offsets, matrices
+from ._wavelet.matrices import matrices
+from ._wavelet.positions import coefficient_offsets
 from ._wavelet.wavelet import Wavelet, check_wavelet, knot_offsets, origin_of, site_offsets
 from .splines import evaluate
 

@@ -34,7 +34,7 @@ def knot_vector(knots: ArrayLike, order: int = 4) -> Any:
         An array of shape ``(n + 2 * order - 2,)``. Concrete knots give float64 NumPy.
     """
     order = check_order(order)
-    grid, last, origin, _ = as_grid(knots, "knots", 2)
+    grid, last, origin, *_ = as_grid(knots, "knots", 2)
     return nan_unless(
         origin.added_to(grid)[np.clip(np.arange(1 - order, len(grid) + order - 1), 0, last)], is_increasing(grid, last)
     )
@@ -69,11 +69,11 @@ def evaluate(
     order, derivative = check_order(order), integer(derivative, "derivative", 0)
     options = {"order": order, "derivative": derivative}
     if period is None:
-        grid, _, origin, _ = as_grid(knots, "knots", 2, either_way=True, centre=True)
+        grid, _, origin, *_ = as_grid(knots, "knots", 2, either_way=True, centre=True)
         coeffs, points = as_coefficients(coeffs, "coeffs", len(grid) + order - 2), origin.locate(x, lenient=True)
         values, columns = _values(grid, points.ravel(), **options)
     else:
-        grid, _, origin, period = as_circle(knots, "knots", 2, period, either_way=True, centre=True)
+        grid, _, origin, period, _ = as_circle(knots, "knots", 2, period, either_way=True, centre=True)
         coeffs = as_coefficients(coeffs, "coeffs", len(grid))
         points = within_few_periods(origin.read(x, lenient=True), origin, digits.split(period))
         values, columns = _periodic_values(grid, period, points.ravel(), **options)
@@ -121,7 +121,7 @@ def moments(knots: ArrayLike, order: int = 4, *, count: int = 1, center: Any = 0
         An array of shape ``(count, n + order - 2)``.
     """
     order, count = check_order(order), integer(count, "count", 1)
-    grid, last, origin, _ = as_grid(knots, "knots", 2, either_way=True)
+    grid, last, origin, *_ = as_grid(knots, "knots", 2, either_way=True)
     return to_device(_moments(grid, last, _as_center(center, origin, len(grid) + order - 2), order=order, count=count))
 
 
@@ -144,7 +144,7 @@ def power_coefficients(knots: ArrayLike, order: int = 4, *, center: Any = 0.0) -
         An array of shape ``(order, n + order - 2)``, with the power q in row q.
     """
     order = check_order(order)
-    grid, last, origin, _ = as_grid(knots, "knots", 2, either_way=True)
+    grid, last, origin, *_ = as_grid(knots, "knots", 2, either_way=True)
     return to_device(_powers(grid, last, _as_center(center, origin, len(grid) + order - 2), order=order))
 
 

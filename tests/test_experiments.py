@@ -122,4 +122,5 @@ def test_benchmark_checks_its_own_results(run):
     assert (speeds > 0).all()
     assert {"swt", "vmap", "scan", "shard_map", "wavedecn", "axis=0"} <= {row[0] for row in results["compiled"]}
     assert {row[0] for row in results["shapes"]} == {"one series", "axis 0", "wavedecn", "periodic"}
+    assert results["grids"][-1][0] == "interpolation to an even grid" and results["grids"][0][1] > 0
     assert results["series"][0][3] == pytest.approx(results["series"][1][3], rel=1e-3)

@@ -53,7 +53,7 @@ def construct(
     order, periodic = options.family.spline_order, period is not None
     layout = Layout(len(finest.knots), order, options.levels, options.decimated, periodic)
     levels = _levels(finest, period, covariance, layout, options, given, checks)
-    bands = finest.prefilter, finest.collocation, covariance, live, digits.split(sign * finest.knots)
+    bands = finest.prefilter, finest.collocation, covariance, live, digits.for_float32(sign * finest.knots)
     prefilter, collocation, covariance, live, knots = bands if checks.valid is None else nan_unless(bands, checks.valid)
 
     transform = Transform(
@@ -68,7 +68,7 @@ def construct(
     return Wavelet(
         origin=points.origin,
         knot_digits=knots,
-        site_digits=digits.split(positions) if samples else None,
+        site_digits=digits.for_float32(positions) if samples else None,
         covariance=covariance,
         per_level=levels,
         transform=transform,

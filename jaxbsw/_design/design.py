@@ -13,8 +13,9 @@ from .._lifting.custom import custom_filters
 from .._lifting.family import Family, FamilyName, check_family, family_named
 from .._lifting.prediction import Prediction
 from .._wavelet.wavelet import Wavelet
-from .dispatch import UncheckedOptions, minimum_points, read_grid, run_design
+from .dispatch import UncheckedOptions, run_design
 from .options import Options, check_levels, check_update, check_width
+from .points import minimum_points, read_grid
 from .prefilter import knot_count
 
 Update = Literal["min_variance", "moments", "none"]
@@ -46,7 +47,7 @@ def design(
 
     Args:
         knots: At least 3 increasing numbers or dates. Concrete knots are checked and worked on in float64.
-            Traced knots are worked on in their own dtype, and bad ones give NaN.
+            Traced knots are worked on in float64 too, but the wavelet has their dtype, and bad ones give NaN.
         order: The degree plus one, up to 16.
         levels: By default, as many as leave about ``2 * order`` knot intervals or more.
         bandwidth: The entries in each column of the final update, up to 32. By default ``order + 4``.

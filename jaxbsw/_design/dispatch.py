@@ -6,23 +6,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._engine import Band, cast, compiled, digits, is_positive, is_traced, namespace, progress
+from .._engine import Band, is_traced, progress
 from .._inputs.labels import with_labels_of
 from .._inputs.options import choice
-from .._inputs.periods import as_circle, is_within, period_digits
-from .._inputs.positions import Origin, Points, as_grid, direction, is_increasing
+from .._inputs.positions import Origin, Points
 from .._lifting.prediction import Prediction
 from .._lifting.steps import Filters
-from .._splines.circle import Circle
 from .._wavelet.wavelet import Wavelet, on_device
 from .balance import FIXED_BLOCK
 from .construct import construct
 from .finishing import rebalance, with_stable_rounding
 from .loop import Checks, Given
 from .options import Options, check_balance, noise_covariance
-from .prefilter import knots_for
 from .review import Review
 from .rules import prediction_weights
+from .traced import design_traced
 
 
 class UncheckedOptions(NamedTuple):
@@ -33,20 +31,6 @@ class UncheckedOptions(NamedTuple):
     balance: Any
     default_band: bool
     progress: bool | None = None
-
-
-def minimum_points(order: int, prefilter: str | None, period: Any) -> int:
-    if period is not None:
-        return 2
-    return max(order + 1, 3) if prefilter == "interpolate" else 3
-
-
-def read_grid(values: Any, name: str, minimum: int, length: Any, period: Any, either_way: bool = False) -> Points:
-    if period is not None and length is not None:
-        raise ValueError("period and length do not go together. Design each periodic grid without its padding.")
-    if period is None:
-        return as_grid(values, name, minimum, length, either_way, takes_length=True)
-    return as_circle(values, name, minimum, period, either_way)
 
 
 def run_design(
@@ -64,7 +48,7 @@ def run_design(
         block = FIXED_BLOCK
     options, points = dataclasses.replace(options, balance=block or 0), points._replace(origin=_plain(points.origin))
     if traced:
-        return _compiled(points, noise, options, given)
+        return design_traced(points, noise, options, given)
 
     review = Review(options, strict=unchecked.default_band and options.update == "min_variance" and noise.taps == 1)
 
@@ -92,37 +76,3 @@ def _noise(points: Points, options: Options, unchecked: UncheckedOptions) -> Ban
 def _plain(origin: Origin) -> Origin:
     """With the name of its unit, which can be saved."""
     return with_labels_of(origin, dataclasses.replace(origin, unit=None if origin.unit is None else str(origin.unit)))
-
-
-def _compiled(points: Points, noise: Band, options: Options, given: Given) -> Wavelet:
-    """The compiled design rounds what is concrete among the positions, so those are put back afterwards."""
-    grid, last, origin, period = points
-    # Concrete timestamps survive float32 only without their offset.
-    offsets = grid if is_traced(grid) else grid - grid[0]
-    w = _construct_traced(Points(offsets, last, Origin.at(0), period), noise, given, options=options)
-    w = dataclasses.replace(w, origin=origin, period_digits=period_digits(period))
-    if is_traced(grid):
-        return w
-    if is_traced(last):
-        return dataclasses.replace(w, origin=Origin.at(float(origin.value + grid[0]), origin.kind, origin.unit))
-    if not options.prefilter:
-        return dataclasses.replace(w, knot_digits=digits.split(points.padded))
-    sites, order = points.padded, options.family.spline_order
-    if period is None:
-        knots = knots_for(sites, last, order, options.prefilter == "interpolate")[0]
-    else:
-        knots = Circle(sites, direction(sites) * period).centred(order).knots
-    return dataclasses.replace(w, knot_digits=digits.split(knots), site_digits=digits.split(sites))
-
-
-def _construct_or_nan(points: Points, noise: Band, given: Given, options: Options) -> Wavelet:
-    points, noise, given = cast((points, noise, given), points.grid.dtype)
-    grid, last, _, period = points
-    enough = last + 1 >= minimum_points(options.family.spline_order, options.prefilter, period)
-    ordered = is_increasing(direction(grid) * grid if options.prefilter else grid, last)
-    valid = ordered & enough & namespace(noise).isfinite(noise.values).all() & is_positive(noise)
-    valid = valid if period is None else valid & is_within(grid, period)
-    return construct(points, noise, options, given, Checks(valid))
-
-
-_construct_traced = compiled(_construct_or_nan, ["options"])

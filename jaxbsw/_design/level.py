@@ -9,7 +9,7 @@ from typing import NamedTuple, Protocol, runtime_checkable
 import numpy as np
 from jaxtyping import Bool, Float
 
-from .._engine import Array, Band, congruence, namespace, unrolled_sum
+from .._engine import Array, Band, congruence, namespace, vecmat
 from .._lifting.level import Level, first_entry
 from .._lifting.steps import Filters
 from .._splines.grid import Grid
@@ -118,6 +118,6 @@ def _with_moments(
     count = options.bandwidth if options.optimised else options.moments
     basis, targets = orthonormalise(equations.rows, equations.values, support, count)
     normals, free = basis[: options.moments], basis[options.moments :]
-    least = unrolled_sum(normals * targets[:, None]) * (options.update != "none")
+    least = vecmat(targets, normals) * (options.update != "none")
     constraints = (normals.copy(), targets) if options.moments else None
     return dataclasses.replace(level.with_columns(least), constraints=constraints), free

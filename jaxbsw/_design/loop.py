@@ -13,6 +13,7 @@ from .._engine import (
     PerLevel,
     Scalar,
     Stacked,
+    cast,
     namespace,
     nan_unless,
     progress,
@@ -35,10 +36,14 @@ Given = Sequence[Filters] | Sequence[Array]
 
 
 class Checks(NamedTuple):
-    """Unless traced input is `valid`, all results are NaN. `observe` sees each level, and its fine and coarse side."""
+    """Unless traced input is `valid`, all results are NaN. `observe` sees each level, and its fine and coarse side.
+
+    A level that is finished may be `rounded_to` the dtype of the results, which halves what a compiled loop stores.
+    """
 
     valid: Scalar | None = None
     observe: Callable[[Level, Statistics, Statistics], None] | None = None
+    rounded_to: np.dtype | None = None
 
 
 def levels_on_line(
@@ -81,6 +86,8 @@ def _checked_level(pairs: Pairs, fine: Statistics, options: Options, checks: Che
     level, coarse = design_level(pairs, fine, options)
     if checks.observe:
         checks.observe(level, fine, coarse)
+    if checks.rounded_to and not options.balance:  # a balance is yet to be multiplied out
+        level = cast(level, checks.rounded_to)
     return coarse, level if checks.valid is None else nan_unless(level, checks.valid)
 
 

@@ -9,7 +9,6 @@ Every function's moments are taken about its own knot, in units of its level's m
 lose all digits on a long or offset grid.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -21,15 +20,7 @@ from .._splines.basis import local_moments
 from .._splines.grid import Grid
 from .householder import orthonormalise
 from .prefilter import collocation
-
-
-def recentre(moments: Float[Array, " count *shape"], shift: Float[Array, "*shape"]) -> Float[Array, " count *shape"]:
-    """Moments about a point that lies `shift` before the present centre. The first axis is the degree."""
-    moved = [
-        sum((math.comb(q, k) * shift ** (q - k) * moments[k] for k in range(q)), start=moments[q])
-        for q in range(len(moments))
-    ]
-    return namespace(moments, shift).stack(moved)
+from .recentring import combined, recentred
 
 
 def finest_moments(
@@ -51,7 +42,7 @@ def finest_moments(
     rows = (values or Band.diagonal_of(xp.ones_like(sites))).transpose(len(centres))
     # Values beyond the ends meet zero masses, but their shifts must not overflow on the way.
     shifts = rows.neighbours(xp.ones_like(sites)) * (rows.neighbours(sites) - centres) / finest.unit
-    return (rows.values * recentre(rows.neighbours(window(masses[None], 0, count, axis=0)), shifts)).sum(1)
+    return combined(rows, window(Band.diagonal_of(masses).values, 0, count, axis=0), shifts)
 
 
 class MomentEquations(NamedTuple):
@@ -76,22 +67,12 @@ def moment_equations(fine: Float[Array, "count fine"], level: Level, grid: Grid,
         return (knots - grid.knot(centre)) / grid.unit
 
     def moments_of(filter: Band, centre: int) -> Array:
-        return _combined(filter, fine, shifts(filter, filter.start + first_slot, 1, centre))
+        return combined(filter, fine, shifts(filter, filter.start + first_slot, 1, centre))
 
     coarse, wavelets = moments_of(level.refinement, centre=0), moments_of(level.wavelet_before_update, centre=1)
-    rows = recentre(columns.neighbours(coarse), shifts(columns, 2 * columns.start, 2, 1))
+    rows = recentred(coarse, columns.holding(shifts(columns, 2 * columns.start, 2, 1)))
     in_coarse_unit = coarse * xp.asarray(0.5 ** np.arange(count)[:, None], fine.dtype)
     return MomentEquations(rows, wavelets, in_coarse_unit)
-
-
-def _combined(band: Band, moments: Float[Array, "count fine"], shifts: Array) -> Float[Array, "count rows"]:
-    """The moments of each row's combination of functions, each of which lies `shifts` beyond the row's centre."""
-    count, parts = len(moments), []
-    for power in range(count):
-        parts.append(band(moments[: count - power]))
-        band = band.holding(band.values * shifts)
-    sums = [sum(math.comb(q, power) * parts[power][q - power] for power in range(q + 1)) for q in range(count)]
-    return namespace(moments, shifts).stack(sums)
 
 
 def violation(level: Level) -> Float[Array, "moments pairs"]:

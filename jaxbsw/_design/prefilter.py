@@ -5,16 +5,14 @@ of S_J minimises ||S_J - I||_F subject to S_J X = X~, where X holds the powers o
 coefficients. `_local_rows` solves that. The rest chooses the knots, and offers interpolation instead.
 """
 
-import itertools
-import operator
-
 import numpy as np
 from jaxtyping import Bool, Float
 
-from .._engine import Array, Band, Scalar, chunks_of, map_chunks, namespace, solve
+from .._engine import Array, Band, Chunk, Flag, Scalar, chunks_of, map_chunks, matvec, namespace, solve, taken, vecmat
 from .._splines.basis import basis_values, local_powers
 from .._splines.grid import Grid, margin
 from .householder import orthonormalise
+from .recentring import powers
 
 # The default prefilter keeps the norm of each row's departure from the identity below this.
 MAX_GAIN = 10.0
@@ -51,7 +49,7 @@ def knots_for(sites: Sites, last: Scalar, order: int, interpolate: bool) -> tupl
         knots = sites[inner] + (sites[inner - order % 2] - sites[inner]) / 2
         return xp.where(index == 0, sites[0], xp.where(index >= last_knot, sites[last], knots)), last_knot
     if order % 2 == 0:
-        return sites[xp.minimum(index, last)], last_knot
+        return taken(sites, index, last), last_knot
     cell = xp.clip(index - 1, 0, last - 1)
     fraction = (xp.minimum(index, last_knot) - cell - 0.5).astype(sites.dtype)
     return sites[cell] + fraction * (sites[cell + 1] - sites[cell]), last_knot
@@ -62,7 +60,7 @@ def collocation(sites: Sites, last: Scalar, grid: Grid, interpolate: bool = Fals
     xp = namespace(sites, last, grid)
     order, index = grid.order, np.arange(len(sites))
     interval = xp.clip(index - interpolate * margin(order), 0, grid.last - 1)
-    values = basis_values(grid.knots, grid.last, interval, xp.asarray(sites)[xp.minimum(index, last)], order)
+    values = basis_values(grid.knots, grid.last, interval, taken(sites, index, last), order)
     start, taps = (1 - order, 2 * order - 1) if interpolate else (0, 2 * margin(order) + 1)
     return Band.from_windows(values * (index <= last), interval, start, taps)
 
@@ -75,15 +73,17 @@ def _local(sites: Sites, last: Scalar, grid: Grid, width: int | None, trim: bool
     no wide row get a narrow band.
     """
 
-    def rows(grid: Grid, samples: int) -> tuple[Band, Array]:
-        parts = chunks_of((sites, last, grid), len(grid.index), 0)
-        return map_chunks(lambda chunk: _local_rows(sites, last, grid.rows(chunk.rows), samples, width is None), parts)
+    def rows(grid: Grid, samples: int, wanted: Flag = True) -> tuple[Band, Array]:
+        def local(chunk: Chunk) -> tuple[Band, Array]:
+            return _local_rows(sites, last, grid.rows(chunk.rows), samples, width is None, wanted)
+
+        return map_chunks(local, chunks_of((sites, last, grid), len(grid.index), 0))
 
     prefilter, stable = rows(grid, width or 2 * grid.order + 1)
     if width is not None:
         return prefilter
     if namespace(stable) is not np:
-        return prefilter.scale_rows(stable) + rows(grid, 4 * grid.order + 1)[0].scale_rows(~stable)
+        return prefilter.scale_rows(stable) + rows(grid, 4 * grid.order + 1, ~stable)[0]
     if trim and stable.all():
         return prefilter
     wide, _ = rows(grid.rows(np.flatnonzero(~stable)), 4 * grid.order + 1)
@@ -93,31 +93,29 @@ def _local(sites: Sites, last: Scalar, grid: Grid, width: int | None, trim: bool
 
 
 def _local_rows(
-    sites: Sites, last: Scalar, grid: Grid, width: int, capped: bool
+    sites: Sites, last: Scalar, grid: Grid, width: int, capped: bool, wanted: Flag
 ) -> tuple[Band, Bool[Array, " coefficients"]]:
+    """Rows that are not `wanted` are zero, and cost the kernel little."""
     xp = namespace(sites, last, grid)
     order, slot = grid.order, grid.index
     # The outermost rows lie beyond the sites and still need `order` of them.
     reach = max(width // 2, order - 1 + margin(order))
     site = slot + np.arange(-reach, reach + 1)[:, None]
     first = xp.clip(slot - (width - 1) // 2, 0, xp.maximum(last + 1 - width, 0))
-    support = (site >= first) & (site < first + width) & (site <= last) & grid.live()
+    support = (site >= first) & (site < first + width) & (site <= last) & (grid.live() & wanted)
     own = xp.clip(slot, 0, last)
-    centre = xp.asarray(sites)[own]
-    distance = (xp.asarray(sites)[xp.clip(site, 0, last)] - centre) * support
+    centre = taken(sites, slot, last)
+    distance = (taken(sites, site, last) - centre) * support
     unit = abs(distance).max(0)
     unit = xp.where(unit > 0, unit, grid.unit)
 
-    powers = xp.stack(
-        list(itertools.accumulate([distance / unit] * (order - 1), operator.mul, initial=xp.ones_like(distance)))
-    )
-    normals, targets = orthonormalise(powers, local_powers(grid, centre, unit), support, order)
+    normals, targets = orthonormalise(powers(distance / unit, order), local_powers(grid, centre, unit), support, order)
     identity = ((site == own) & support).astype(distance.dtype)
-    corrections = targets - (normals * identity).sum(1)
+    corrections = targets - matvec(normals, identity)
     allowed = xp.cumsum(corrections**2, axis=0) <= MAX_GAIN**2
     if capped:
         corrections = xp.where(allowed, corrections, 0)
-    return Band(identity + (normals * corrections[:, None]).sum(0), -reach - margin(order)), allowed[-1]
+    return Band(identity + vecmat(corrections, normals), -reach - margin(order)), allowed[-1]
 
 
 def _inverse(matrix: Band, last: Scalar, width: int) -> Band:

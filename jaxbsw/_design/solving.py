@@ -11,19 +11,21 @@ from .._engine import (
     Band,
     BlockSystem,
     Chunk,
+    FactoredSystem,
     chunks_of,
     is_negligible,
     periodic_window,
     progress,
     solve_around,
     solve_blocks,
+    solve_factored,
     solve_in_turn,
     whole_entries,
     window,
 )
 from .._lifting.level import Level
 
-Equations = Callable[[Level, Array, Band], BlockSystem]
+Equations = Callable[[Level, Array, Band], FactoredSystem]
 
 # A long level is solved for so many columns at a time.
 _COLUMNS = 1024
@@ -46,7 +48,7 @@ def _in_chunks(equations: Equations, level: Level, free: Array, covariance: Band
     chunks = chunks_of((level, covariance), level.columns.rows, ahead + halo, _COLUMNS)
 
     def system(level: Level, chunk: Chunk) -> BlockSystem:
-        return equations(*chunk.of((level, free)), chunk.of(covariance, 2))
+        return equations(*chunk.of((level, free)), chunk.of(covariance, 2)).formed()
 
     def near_seam(level: Level, columns: int) -> BlockSystem:
         blocks, rhs = system(level, Chunk(slice(-columns - halo, columns + halo), wraps=True))
@@ -54,6 +56,8 @@ def _in_chunks(equations: Equations, level: Level, free: Array, covariance: Band
 
     if level.cycle and chunks[0].whole:
         return level.moved_along(free, _around(equations, level, free, covariance))
+    if chunks[0].whole:
+        return level.moved_along(free, solve_factored(equations(level, free, covariance)))
     amounts = solve_in_turn(functools.partial(system, level), chunks, ahead)
     if amounts is None:
         return None
@@ -80,5 +84,5 @@ def _around(equations: Equations, level: Level, free: Array, covariance: Band) -
         # Entries of a column that wrap onto each other can cancel. A trace of the unrolled objective settles them.
         trace = float(np.finfo(gram.values.dtype).eps) ** 0.6
         gram = gram + level.gram.holding(trace * level.gram.values)
-    blocks, rhs = equations(dataclasses.replace(level, gram=gram), free, covariance)
+    blocks, rhs = equations(dataclasses.replace(level, gram=gram), free, covariance).formed()
     return solve_around(Band(blocks, -(blocks.shape[2] // 2)).wrapped(), rhs)

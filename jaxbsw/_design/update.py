@@ -11,7 +11,7 @@ keep them, which leaves a system that is banded and positive definite.
 
 from jaxtyping import Float
 
-from .._engine import Array, Band, BlockSystem, safe_divide
+from .._engine import Array, Band, FactoredSystem, matvec, pairwise_products, safe_divide
 from .._lifting.level import Level
 from .solving import solve_for_update
 
@@ -21,7 +21,7 @@ def least_variance(level: Level, free: Float[Array, "free bandwidth pairs"], cov
     return solve_for_update(normal_equations, level, free, covariance)
 
 
-def normal_equations(level: Level, free: Float[Array, "free bandwidth pairs"], covariance: Band) -> BlockSystem:
+def normal_equations(level: Level, free: Float[Array, "free bandwidth pairs"], covariance: Band) -> FactoredSystem:
     """The Hessian, and minus the gradient, in the amounts by which the columns move along the `free` directions."""
     columns, dual_wavelet, gram = level.columns, level.dual_wavelet_before_balance, level.gram
     details_with_fine = dual_wavelet @ covariance
@@ -34,15 +34,14 @@ def normal_equations(level: Level, free: Float[Array, "free bandwidth pairs"], c
     reach = min(columns.taps - 1 - gram.start, (dual_wavelet.taps - 1 - covariance.start) // 2)
     back = reach if gram.period else 0
     detail_covariance = dual_wavelet.times_transpose(details_with_fine, -back, reach + 1).values
-    hessian = overlaps(columns.holding(free), gram, reach, back) * detail_covariance
-    return BlockSystem(hessian, -(free * gradient).sum(1))
-
-
-def overlaps(basis: Band, gram: Band, reach: int, back: int = 0) -> Float[Array, "free free shifts pairs"]:
-    """Entry (a, b, t, k) is the inner product of direction a of column k with direction b of column k + t - `back`."""
+    basis = columns.holding(free)
     weighted = basis.times(gram, basis.start - back, basis.stop + reach)
-    left, right = weighted.holding(weighted.values[:, None]), basis.holding(basis.values[None])
-    return left.times_transpose(right, -back, reach + 1).values
+    return FactoredSystem(weighted, basis, detail_covariance, matvec(free, -gradient))
+
+
+def overlaps(basis: Band, gram: Band) -> Float[Array, "free free pairs"]:
+    """Entry (a, b, k) is the inner product of the directions a and b of column k."""
+    return pairwise_products(basis.times(gram, basis.start, basis.stop), basis)[:, :, 0]
 
 
 def least_norm(level: Level, direction: Float[Array, "bandwidth pairs"], gram: Band) -> Level:

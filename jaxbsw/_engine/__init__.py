@@ -27,9 +27,9 @@ from .backend.arrays import (
     segment_sum,
     skewed,
     stop_gradient,
-    unrolled_sum,
     window,
 )
+from .backend.columns import matvec, vecmat
 from .backend.loops import (
     PerLevel,
     Stacked,
@@ -67,13 +67,23 @@ from .backend.namespaces import (
     without_derivative,
 )
 from .backend.platforms import by_platform, computing_in_float64, cpu_device, has_float64
+from .backend.precision import in_float64, precise
 from .backend.progress import counted, shown
 from .backend.rounded import Rounded
 from .backend.routines import Call, Routine
-from .backend.rows import box_filter, interleaved, stacked, unstacked
+from .backend.rows import box_filter, interleaved, stacked, taken, unstacked
 from .backend.shards import at_once, placed_with, shard_by_shard, with_hidden_axes_auto
 from .banded.band import Band
-from .banded.blocks import BlockSystem, is_negligible, solve_around, solve_blocks, solve_in_turn
+from .banded.blocks import (
+    BlockSystem,
+    FactoredSystem,
+    is_negligible,
+    pairwise_products,
+    solve_around,
+    solve_blocks,
+    solve_factored,
+    solve_in_turn,
+)
 from .banded.chunks import Chunk, chunks_of, map_chunks, release_memory
 from .banded.congruence import congruence, quadratic_forms, quadratic_forms_of_entries, undecimated_congruence, widened
 from .banded.cyclic import reach_with_even_period, whole_entries, with_even_period, without_dead_slot

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from .._engine import Array, Flag, Scalar, digits, is_traced, namespace, pytree, static, stop_gradient
+from .._engine import Array, Flag, Scalar, digits, is_traced, namespace, pytree, static, stop_gradient, taken
 from .containers import EXACT, Contents, unwrap
 from .numbers import as_reals, filled, holds_tracers
 from .options import integer
@@ -84,18 +84,21 @@ class Origin:
 
 
 class Points(NamedTuple):
-    """Ordered knots or sites up to index `last`, as offsets from their origin. On a circle they have a `period`."""
+    """Ordered knots or sites up to index `last`, as offsets from their origin. On a circle they have a `period`.
+
+    Making float32 offsets of integers, or unwrapping them from a circle, rounds. A design keeps those as `given` too.
+    """
 
     grid: Float[Array, " points"]
     last: Any
     origin: Origin
     period: Float[Array, ""] | None = None
+    given: Array | None = None
 
     @property
     def padded(self) -> Float[Array, " points"]:
         """With the last one repeated as padding."""
-        xp = namespace(self.grid, self.last)
-        return xp.asarray(self.grid)[xp.minimum(np.arange(len(self.grid)), self.last)]
+        return taken(self.grid, np.arange(len(self.grid)), self.last)
 
 
 def _read(x: Any, name: str) -> tuple[Digits, str, Any]:

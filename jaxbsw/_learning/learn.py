@@ -15,6 +15,7 @@ from .._design.finishing import rebalance, with_stable_rounding
 from .._engine import (
     PerLevel,
     counted,
+    in_float64,
     is_traced,
     nan_unless,
     select,
@@ -54,7 +55,7 @@ def learn(
 
     The start is `w`, projected on its moments, and the result is never worse. On a concrete wavelet the descent runs in
     NumPy and float64; an `objective` or an `optimizer` runs in JAX, in the precision that you have set. Under `jit`
-    and `vmap` the whole loop runs on the device, in the precision of `w`.
+    and `vmap` the whole loop runs on the device: in float64, or with either of those two in the precision of `w`.
 
     A balanced wavelet is balanced anew for its learned update. With an `objective` its balance stays as it was,
     since that is the wavelet that the objective has seen.
@@ -113,8 +114,14 @@ def learn(
     if callback is not None:
         raise ValueError("A callback needs a concrete run. Call learn outside jit and vmap, or read fit.history.")
 
-    def traced(w: Wavelet) -> Fit:
+    def descent(w: Wavelet) -> Fit:
         return _on_device(w, settings_for(w), project)
+
+    def traced(w: Wavelet) -> Fit:
+        w = _fixed(jax.tree.map(jnp.asarray, w))
+        # The user's own code keeps the user's precision, and may close over tracers.
+        fit = in_float64(descent, (w,), w.dtype) if objective is None and optimizer is None else descent(w)
+        return dataclasses.replace(fit, converged=fit.converged > 0)
 
     return with_hidden_axes_auto(traced)(w) if objective is None else traced(w)
 
@@ -153,15 +160,14 @@ _fixed = without_derivative(
 
 @with_standard_promotion
 def _on_device(w: Wavelet, settings: Settings, project: bool) -> Fit:
-    w = _fixed(jax.tree.map(jnp.asarray, w))
+    """`converged` is 1 or 0."""
     outcome = descend(w.per_level, finest_covariance_of(w), settings)
     status, last = outcome.progress.status, _last(outcome, settings)
     levels = nan_unless(outcome.best if project else last, status != Status.BAD_START.value)
     converged = (status == Status.CONVERGED.value) | ((w.bandwidth == w.moments) & (status == Status.EXHAUSTED.value))
     message = "This run was traced. See converged, and history, which is NaN after the last step."
-    return Fit(
-        _with_learned(w, levels, settings), outcome.progress.history, converged, message, largest_violation(last)
-    )
+    learned, history = _with_learned(w, levels, settings), outcome.progress.history
+    return Fit(learned, history, jnp.asarray(converged, w.dtype), message, largest_violation(last))
 
 
 def _last(outcome: Outcome, settings: Settings) -> PerLevel[Level]:

@@ -135,7 +135,7 @@ def whitened(levels: PerLevel[Level], noise: Band, count: int) -> PerLevel[Array
         basis = directions(level)[:count]
         if not count:
             return basis
-        blocks = overlaps(level.columns.holding(basis), level.gram, 0)[:, :, 0] * pair[1]
+        blocks = overlaps(level.columns.holding(basis), level.gram) * pair[1]
         return _whiten(basis, blocks * (scale / level.live_coarse.sum())) * support
 
     return map_levels(whiten, levels, found, supports(levels))

@@ -10,7 +10,7 @@ import dataclasses
 import numpy as np
 from jaxtyping import Float
 
-from .._engine import Array, Band, PerLevel, Stacked, pytree, static, with_even_period, without_dead_slot
+from .._engine import Array, Band, PerLevel, Stacked, pytree, static, vecmat, with_even_period, without_dead_slot
 from .._splines.grid import sum_of_phases, with_both_phases
 
 Constraints = tuple[Float[Array, "*levels moments bandwidth pairs"], Float[Array, "*levels moments pairs"]]
@@ -94,7 +94,7 @@ class Level:
     def moved_along(
         self, directions: Float[Array, "free bandwidth pairs"], amounts: Float[Array, "free pairs"]
     ) -> "Level":
-        return self.moved(Band(directions.swapaxes(0, 1)).row_products(Band(amounts)))  # the sum over the directions
+        return self.moved(vecmat(amounts, directions))
 
     def on_filter_columns(self, matrix: Band) -> Band:
         return on_filter_columns(matrix, self.decimated)

@@ -3,9 +3,10 @@
 import math
 from typing import Any
 
+import numpy as np
 from jaxtyping import Float, Int
 
-from .._engine import Array, Scalar, namespace
+from .._engine import Array, Scalar, namespace, taken
 from .grid import Grid
 
 
@@ -34,7 +35,8 @@ def blossoms(
     With the inner knots of a B-spline on other knots as `arguments`, it weighs the coefficients into that one's.
     """
     xp = namespace(knots, last, interval, arguments)
-    knot = {j: xp.asarray(knots)[xp.clip(interval + j, 0, last)] for j in range(2 - order, order)}
+    offsets = np.arange(2 - order, order)
+    knot = dict(zip(offsets.tolist(), taken(knots, interval + offsets[:, None], last), strict=True))
     values = [xp.ones_like(interval, xp.result_type(knots, *arguments))]
     for degree in range(1, order):
         raised = [xp.zeros_like(values[0])]

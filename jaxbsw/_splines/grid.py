@@ -14,7 +14,7 @@ import dataclasses
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
-from .._engine import Array, Scalar, namespace, pytree, static, window
+from .._engine import Array, Scalar, namespace, pytree, static, taken, window
 
 
 def margin(order: int) -> int:
@@ -75,10 +75,7 @@ class Grid:
     def of(knots: Array, last: Scalar, index: Array, spacing: Scalar, order: int, reach: int) -> "Grid":
         xp = namespace(knots, last, index)
         places = index + np.arange(-reach, reach + 1)[:, None] * spacing
-        if xp is np:
-            nearby = np.take(knots[: int(last) + 1], places, mode="clip")
-        else:
-            nearby = xp.asarray(knots)[xp.minimum(xp.maximum(places, 0), last)]
+        nearby = taken(knots, places, last)
         last, spacing = xp.asarray(last), xp.asarray(spacing)
         unit = (xp.asarray(knots)[last] - knots[0]) / last.astype(nearby.dtype) * spacing.astype(nearby.dtype)
         return Grid(knots, last, index, spacing, nearby, unit, order)

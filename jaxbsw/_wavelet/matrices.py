@@ -1,15 +1,13 @@
-"""A wavelet as SciPy matrices and plain positions, for work outside JAX."""
+"""A wavelet as SciPy matrices, for work outside JAX."""
 
 from typing import NamedTuple
 
-import numpy as np
 import scipy.sparse
 from scipy.sparse import csr_array
 
 from .._engine import to_host
-from .._splines.grid import coefficient_grid, level_grid, pair_counts
 from .changes import check_unchanged
-from .wavelet import Wavelet, check_wavelet, circle_of, knot_offsets, origin_of, site_offsets
+from .wavelet import Wavelet, check_wavelet
 
 
 class Matrices(NamedTuple):
@@ -68,41 +66,3 @@ def matrices_of(w: Wavelet) -> Matrices:
         prefilter=transform.prefilter.to_sparse(w.size),
         collocation=transform.collocation.to_sparse(transform.layout.coefficients),
     )
-
-
-def coefficient_positions(w: Wavelet) -> list[np.ndarray]:
-    """Where each coefficient lies, in a list like that of `wavedec` or `swt`.
-
-    A detail lies at the knot that it removes, and a coarse coefficient at the mean of its B-spline's inner
-    knots (at order 1, of its two knots). Padding lies at the last knot. Dates are POSIX seconds.
-
-    Positions assume the even split, in which a level keeps every second knot and the last. Only the matrices given to
-    `design_from_refinement` can mean another.
-
-    Args:
-        w: A concrete wavelet.
-
-    Returns:
-        A list of float64 NumPy arrays, with the shapes that the transform gives for one series.
-    """
-    check_wavelet(w, "coefficient_positions", concrete=True)
-    origin = origin_of(w).value
-    return [part + origin for part in coefficient_offsets(w)]
-
-
-def coefficient_offsets(w: Wavelet) -> list[np.ndarray]:
-    """`coefficient_positions`, less the origin."""
-    knots, order = knot_offsets(w), w.transform.layout.order
-    inner = range(1 - order // 2, (order + 1) // 2) or range(2)
-    if w.transform.layout.periodic:
-        coarsest = circle_of(w).coarsened(w.levels)
-        coarse = np.mean([coarsest.at(np.arange(len(coarsest.knots)) + j) for j in inner], axis=0)
-        details = tuple(knots[2**i :: 2 ** (i + 1)] for i in range(w.levels))
-    else:
-        finest = coefficient_grid(knots, len(knots) - 1, order)
-        counts, phases_of = pair_counts(len(knots), order, w.levels, w.decimated), None if w.decimated else w.levels
-        grids = [level_grid(finest, pairs, 2**i, order + 1, phases_of) for i, pairs in enumerate(counts)]
-        coarse = np.mean([grids[-1].knot(2 * j) for j in inner], axis=0)
-        details = tuple(grid.knot(1) for grid in grids)
-    offsets = w.transform.layout.listed(coarse, details)
-    return [np.asarray(part) for part in offsets + [site_offsets(w)] * w.transform.takes_samples]

@@ -19,6 +19,7 @@ from .._engine import (
     digits,
     is_traced,
     map_levels,
+    namespace,
     original_of,
     private_copy,
     pytree,
@@ -154,9 +155,9 @@ def site_offsets(w: Wavelet) -> Float[Array, "*batch size"]:
 
 
 def circle_of(w: Wavelet) -> Circle:
-    """The knots of a concrete, periodic wavelet, less their origin."""
+    """The knots of a periodic wavelet, less their origin."""
     knots = knot_offsets(w)
-    return Circle(knots, np.sign(knots[1] - knots[0]) * w.period)
+    return Circle(knots, namespace(knots).sign(knots[1] - knots[0]) * w.period)
 
 
 def with_levels(w: Wavelet, levels: PerLevel[Level], multiplied: Sequence[bool] | None = None) -> Wavelet:

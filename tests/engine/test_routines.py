@@ -16,11 +16,13 @@ from jaxbsw._denoising.pilot import rules
 from jaxbsw._denoising.smoothing import kalman
 from jaxbsw._denoising.smoothing.recurrences import nearby_sum
 from jaxbsw._design.householder import orthonormalise
+from jaxbsw._design.recentring import combined, recentred
+from jaxbsw._engine.backend.columns import matvec, overlaid, vecmat
 from jaxbsw._engine.backend.namespaces import compiled
 from jaxbsw._engine.backend.platforms import as_accelerator
-from jaxbsw._engine.backend.rows import box_filter, stacked, unstacked
+from jaxbsw._engine.backend.rows import box_filter, sheared, stacked, taken, unstacked
 from jaxbsw._engine.banded.band import Band
-from jaxbsw._engine.banded.blocks import solve_blocks
+from jaxbsw._engine.banded.blocks import FactoredSystem, solve_blocks, solve_factored
 from jaxbsw._engine.banded.products import Product, product
 from jaxbsw._engine.banded.solve import is_positive, solve
 from jaxbsw._engine.native import library
@@ -145,6 +147,75 @@ def test_bands_of_blocks(rng, kernel):
         with kernel():
             found = solve_blocks(blocks, rhs)
         np.testing.assert_allclose(found.T.ravel(), np.linalg.solve(dense + np.diag(~live), rhs.T.ravel()), atol=1e-13)
+
+
+def factored_system(rng, size, taps, shifts, count, live):
+    """Its matrix is that of inner products, each scaled by a correlation, and beyond `live` blocks zero."""
+    right = Band(rng.normal(size=(size, taps, count)) * (np.arange(count) < live))
+    left = right.keep(0, taps + shifts - 1)
+    scales = np.r_[1, np.full(shifts - 1, 0.4 / shifts)][:, None] * np.ones(count)
+    return FactoredSystem(left, right, scales, rng.normal(size=(size, count)))
+
+
+def test_blocks_from_their_factors(run, rng):
+    for _ in run.draws:
+        size, shifts, count = map(int, rng.integers(1, [8, 6, 40]))
+        system = factored_system(rng, size, size + 3, shifts, count, rng.integers(count + 1))
+        rows = np.stack([Band(own).to_sparse(count + size + 3).toarray() for own in system.right.values], 1)
+        rows, block = rows.reshape(size * count, -1), np.arange(size * count) // size
+        dense = rows @ rows.T * np.r_[system.scales[:, 0], np.zeros(count)][abs(block[:, None] - block)]
+        expected = np.linalg.solve(dense + np.diag(np.diag(dense) == 0), system.rhs.T.ravel())
+        np.testing.assert_allclose(run(solve_factored, system).T.ravel(), expected, atol=1e-9)
+
+
+def test_shears(run, rng):
+    for draw in run.draws:
+        (taps, size, columns), start = map(int, rng.integers(1, [6, 40, 40])), int(rng.integers(-9, 9))
+        stride, flip, values = 1 + draw % 2, draw % 3 == 0, rng.normal(size=(2, taps if draw % 4 < 2 else 1, columns))
+        padded = np.pad(np.broadcast_to(values, (2, taps, columns)), [(0, 0), (0, 0), (9, 99)])
+        rows = padded[:, ::-1] if flip else padded
+        expected = np.stack([rows[:, t, 9 + start + t :: stride][:, :size] for t in range(taps)], 1)
+        settings = (taps, size), start, stride, flip
+        np.testing.assert_array_equal(run(lambda values, own=settings: sheared(values, *own), values), expected)
+
+
+def test_taking_clips(run, rng):
+    values, places = rng.normal(size=(3, 9)), rng.integers(-3, 12, (3, 2, 20))
+    for shared in (True, False):
+        mapped = jax.vmap(taken, (0, None if shared else 0, 0))
+        own, lasts = places[[0, 0, 0]] if shared else places, np.array([8, 0, 5])
+        expected = [row[np.clip(at, 0, last)] for row, at, last in zip(values, own, lasts, strict=True)]
+        found = run(mapped, values, own[0] if shared else own, lasts) if run.traced else map(taken, values, own, lasts)
+        np.testing.assert_array_equal(list(found), expected)
+
+
+def test_sums_within_columns(run, rng):
+    matrices, short, long = (rng.normal(size=(*shape, 37)) for shape in ((3, 5), (3,), (5,)))
+    np.testing.assert_allclose(run(matvec, matrices, long), np.einsum("mnk,nk->mk", matrices, long), atol=1e-12)
+    np.testing.assert_allclose(run(vecmat, short, matrices), np.einsum("mnk,mk->nk", matrices, short), atol=1e-12)
+    expected = np.pad(matrices[:, 1:], [(0, 0), (0, 3), (0, 0)]) + np.pad(short, [(3, 1), (0, 0)])
+    np.testing.assert_allclose(run(lambda *parts: overlaid(parts, [-1, 3], 7), matrices, short), expected, atol=1e-12)
+
+
+@pytest.mark.parametrize("stride", [1, 2])
+def test_moments_move_as_those_of_point_masses(run, rng, stride):
+    masses, places = rng.normal(size=(2, stride * 300 - 1))
+    band, shifts = Band(rng.normal(size=(3, 300)), -2, stride), rng.normal(size=(3, 300))
+    degrees = np.arange(4)[:, None]
+    expected = band.neighbours(masses) * (band.neighbours(places) + shifts) ** degrees[..., None]
+    moments = masses * places**degrees
+    np.testing.assert_allclose(run(recentred, moments, band.holding(shifts)), expected, atol=1e-10)
+    np.testing.assert_allclose(run(combined, band, moments, shifts), (band.values * expected).sum(1), atol=1e-10)
+
+
+@pytest.mark.parametrize("name", ["JAX", "JAX, kernel"])
+def test_linear_routines_have_derivatives(rng, name):
+    def function(row, matrix):
+        square = sheared(taken(row, np.arange(-2, 9), 6)[None], (2, 5), -1, 2)
+        return overlaid([matvec(matrix, square), square], [0, 1], 4)
+
+    with SPELLINGS[name]():
+        check_grads(compiled(jax.vmap(function, (0, None))), (rng.normal(size=(2, 8)), rng.normal(size=(3, 2, 5))), 1)
 
 
 @pytest.mark.parametrize("precision", [np.float32, np.float64])

@@ -16,6 +16,8 @@ from .shards import at_once
 
 # Gives a CPU the lowerings of an accelerator, so that their numbers can be tested there.
 as_accelerator = jax.make_user_context(False)
+# The platforms that have float64. A TPU has none.
+WITH_FLOAT64 = ("cpu", "gpu")
 
 
 def by_platform(*operands: Any, cpu: Callable[..., Any], accelerator: Callable[..., Any]) -> Any:
@@ -27,7 +29,7 @@ def by_platform(*operands: Any, cpu: Callable[..., Any], accelerator: Callable[.
 
 def has_float64(array: jax.Array) -> bool:
     """Whether the devices of a concrete array do."""
-    return all(device.platform in ("cpu", "gpu") for device in array.devices())
+    return all(device.platform in WITH_FLOAT64 for device in array.devices())
 
 
 def cpu_device() -> Any:

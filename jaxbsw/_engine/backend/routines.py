@@ -36,16 +36,20 @@ class Routine:
     """``define(call, *operands)`` gives a list of results, on NumPy or JAX. Derivatives are those of that definition.
 
     Operands and results are matrices, behind batch axes that broadcast. Unless the definition is `batched`, it is
-    mapped over those.
+    mapped over those. If it is `multilinear`, in each operand that has a derivative, its tangents are calls of the
+    routine too.
     """
 
-    def __init__(self, name: str, define: Callable[..., Sequence[Array]], batched: bool = True) -> None:
+    def __init__(
+        self, name: str, define: Callable[..., Sequence[Array]], batched: bool = True, multilinear: bool = False
+    ) -> None:
         self.name, self._define, self._batched = name, define, batched
         self.primitive = Primitive(f"jaxbsw_{name}")
         self.primitive.multiple_results = True
         self.primitive.def_impl(self._pure)
         self.primitive.def_abstract_eval(_types)
-        ad.primitive_jvps[self.primitive] = self._jvp
+        ad.primitive_jvps[self.primitive] = self._product_rule if multilinear else self._jvp
+        ad.primitive_transposes[self.primitive] = self._transpose
         batching.primitive_batchers[self.primitive] = self._batch
         register_lowerings(self.primitive, self._pure, self._native)
 
@@ -80,6 +84,23 @@ class Routine:
             return self._pure(*(given.get(i, primal) for i, primal in enumerate(primals)), call=call)
 
         return jax.jvp(of_moving, [primals[i] for i in moving], [tangents[i] for i in moving])
+
+    def _product_rule(self, primals: Sequence[Any], tangents: Sequence[Any], *, call: Call) -> Any:
+        moving = [(i, change) for i, change in enumerate(tangents) if type(change) is not ad.Zero]
+        parts = [self(call, *primals[:i], change, *primals[i + 1 :])[0] for i, change in moving]
+        return self(call, *primals), [sum(parts[1:], start=parts[0])]
+
+    def _transpose(self, cotangents: Sequence[Any], *operands: Any, call: Call) -> list[Any]:
+        linear = [i for i, operand in enumerate(operands) if ad.is_undefined_primal(operand)]
+        seeds = list(map(ad.instantiate_zeros, cotangents))
+
+        def of_linear(*values: Array) -> list[Any]:
+            given = dict(zip(linear, values, strict=True))
+            return self._pure(*(given.get(i, operand) for i, operand in enumerate(operands)), call=call)
+
+        examples = [ad.instantiate_zeros(ad.Zero(operands[i].aval)) for i in linear]
+        found = dict(zip(linear, jax.linear_transpose(of_linear, *examples)(seeds), strict=True))
+        return [found.get(i) for i in range(len(operands))]
 
     def _batch(self, operands: Sequence[Any], mapped: Sequence[int | None], *, call: Call) -> Any:
         pairs = zip(operands, mapped, strict=True)

@@ -3,17 +3,46 @@
 from collections.abc import Sequence
 from typing import Any
 
+import jax.numpy as jnp
+import numpy as np
 from jax.interpreters import ad
-from jaxtyping import Float, Inexact
+from jaxtyping import Float, Inexact, Int, Shaped
 
-from .arrays import window
-from .namespaces import Array, namespace
+from .arrays import deinterleave, flipped, skewed, window
+from .namespaces import Array, Scalar, namespace
 from .routines import Call, Routine, cotangent_for
 
 
 def box_filter(values: Float[Array, "*batch size"], steps: Sequence[int]) -> Float[Array, "*batch size"]:
     """For each step in turn, add to every entry the two that lie so far to its sides."""
     return _box_filter(Call(((1, values.shape[-1]),), tuple(steps)), values[..., None, :])[0][..., 0, :]
+
+
+def sheared(
+    values: Shaped[Array, "*batch _taps _columns"],
+    shape: tuple[int, int],
+    start: int,
+    stride: int = 1,
+    flip: bool = False,
+) -> Shaped[Array, "*batch _rows _size"]:
+    """Entry (t, k) is entry ``start + t + stride * k`` of row t, or of the only row. Beyond its ends are zeros.
+
+    With `flip`, the rows count from the last. For NumPy, the result is a view.
+    """
+    call = Call((shape,), (start, stride, int(flip)))
+    return (_define_shear if isinstance(values, np.ndarray) else _shear)(call, values)[0]
+
+
+def taken(values: Float[Array, " size"], places: Int[Array, "*shape"], last: Scalar) -> Float[Array, "*shape"]:
+    """The values at these places, which are clipped to 0 and `last`."""
+    xp = namespace(values, places, last)
+    if xp is np:
+        return np.take(values[: int(last) + 1], places, mode="clip")
+    if not places.size or len(values) > 2 ** np.finfo(values.dtype).nmant:  # a routine takes floats only
+        return xp.asarray(values)[xp.clip(places, 0, last)]
+    rows = places.reshape(-1, places.shape[-1])
+    operands = (xp.asarray(part, values.dtype) for part in (values.reshape(1, -1), rows, xp.reshape(last, (1, 1))))
+    return _take(Call(((len(rows), rows.shape[1]),)), *operands)[0].reshape(places.shape)
 
 
 def unstacked(
@@ -51,6 +80,18 @@ def _define_box_filter(call: Call, values: Array) -> list[Array]:
     return [values]
 
 
+def _define_shear(call: Call, values: Array) -> list[Array]:
+    ((rows, size),), (start, stride, flip) = call.shapes, call.words
+    columns = stride * size + max(rows, 1) - 1
+    padded = window(flipped(values) if flip else values, start, columns)
+    whole = skewed(namespace(values).broadcast_to(padded, (*values.shape[:-2], rows, columns)), stride * size)
+    return [whole if stride == 1 else deinterleave(whole)[0]]
+
+
+def _define_take(call: Call, values: Array, places: Array, last: Array) -> list[Array]:
+    return [values[0][jnp.clip(places, 0, last).astype(np.int32 if values.size < 2**31 else int)]]
+
+
 def _define_restack(call: Call, *arrays: Array) -> list[Array]:
     """The first word is the place of the stack among the operands and the results."""
     cuts = list(zip(call.words[1::2], call.words[2::2], strict=True))
@@ -78,6 +119,8 @@ def _restack_transpose(cotangents: Sequence[Any], *operands: Any, call: Call) ->
 
 
 _box_filter = Routine("box_filter", _define_box_filter)
+_shear = Routine("shear", _define_shear, multilinear=True)
+_take = Routine("take", _define_take, batched=False, multilinear=True)
 _restack = Routine("restack", _define_restack)
 ad.primitive_jvps[_restack.primitive] = _restack_jvp
 ad.primitive_transposes[_restack.primitive] = _restack_transpose

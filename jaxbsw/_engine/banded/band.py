@@ -4,8 +4,10 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Float, Inexact, Int, Shaped
 
-from ..backend.arrays import deinterleave, every_other, interleave, periodic_window, skewed, window
+from ..backend.arrays import deinterleave, every_other, interleave, periodic_window, window
+from ..backend.columns import overlaid
 from ..backend.namespaces import Array, namespace, pytree, static
+from ..backend.rows import sheared
 from .products import LEFT, RIGHT, WHOLE, Product, product, transposed
 
 
@@ -100,9 +102,10 @@ class Band:
         """Exactly the diagonals ``start .. stop - 1``, cropped or filled with zeros."""
         if start == self.start and stop == self.stop:
             return self
-        return Band(
-            window(self.values, start - self.start, max(stop - start, 0), axis=-2), start, self.stride, self.period
-        )
+        taps = max(stop - start, 0)
+        if start < self.start or stop > self.stop:
+            return Band(overlaid([self.values], [self.start - start], taps), start, self.stride, self.period)
+        return Band(window(self.values, start - self.start, taps, axis=-2), start, self.stride, self.period)
 
     def within(self, start: int, stop: int) -> "Band":
         """Without the diagonals outside ``start .. stop - 1``."""
@@ -124,10 +127,10 @@ class Band:
 
     def neighbours(self, vector: Shaped[Array, "*batch columns"]) -> Shaped[Array, "*batch taps rows"]:
         """The entry of `vector` that each stored value multiplies."""
-        size = self.stride * self.rows
-        padded = self._columns(vector, size + self.taps)[..., None, :]
-        copies = namespace(vector).broadcast_to(padded, (*vector.shape[:-1], self.taps, size + self.taps))
-        return skewed(copies, size) if self.stride == 1 else deinterleave(skewed(copies, size))[0]
+        if self.period:
+            vector = self._columns(vector, self.stride * self.rows + self.taps)
+        row = Band.diagonal_of(vector).values
+        return sheared(row, (self.taps, self.rows), 0 if self.period else self.start, self.stride)
 
     def __call__(self, vector: Inexact[Array, "... columns"]) -> Inexact[Array, "... rows"]:
         """The product with vectors that lie along the last axis."""
@@ -162,7 +165,7 @@ class Band:
         if not (self.taps and other.taps):
             return self if self.taps else other
         start, stop = min(self.start, other.start), max(self.stop, other.stop)
-        values = self.keep(start, stop).values + other.keep(start, stop).values
+        values = overlaid([self.values, other.values], [self.start - start, other.start - start], stop - start)
         return Band(values, start, self.stride, self.period or other.period)
 
     def __neg__(self) -> "Band":

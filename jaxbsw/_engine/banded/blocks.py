@@ -4,9 +4,10 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from jax import lax
 from jaxtyping import Float
 
-from ..backend.arrays import safe_divide, safe_sqrt, skewed, window
+from ..backend.arrays import safe_divide, safe_sqrt, skewed, stop_gradient, window
 from ..backend.namespaces import Array, namespace
 from ..backend.routines import Call, Routine
 from .band import Band
@@ -28,13 +29,58 @@ class BlockSystem(NamedTuple):
 _MISMATCH = 1e-9
 
 
+class FactoredSystem(NamedTuple):
+    """A `BlockSystem` whose entry (a, b, t, k) is ``scales[t, k]`` times the inner product of two rows.
+
+    Those are row k of ``left[a]`` and row k + t of ``right[b]``. `left` has just the taps that meet `right`, so the
+    shifts t begin at ``left.start - right.start``. On a line that is 0.
+    """
+
+    left: Band
+    right: Band
+    scales: Float[Array, "shifts count"]
+    rhs: Unknowns
+
+    def formed(self) -> BlockSystem:
+        return BlockSystem(pairwise_products(self.left, self.right) * self.scales, self.rhs)
+
+
+def pairwise_products(left: Band, right: Band) -> Blocks:
+    """The blocks of a `FactoredSystem` whose scales are 1."""
+    rows, others = left.holding(left.values[:, None]), right.holding(right.values[None])
+    return rows.times_transpose(others, left.start - right.start, left.stop - right.stop + 1).values
+
+
 def solve_blocks(blocks: Blocks, rhs: Unknowns) -> Unknowns:
     """As `solve_positive` does."""
-    if namespace(blocks, rhs) is np:
-        solution, least = _routine(Call(((len(rhs), rhs.shape[1]), (1, 1))), blocks.reshape(-1, rhs.shape[1]), rhs)
-        if least > 0:  # or else rounding has left it indefinite, and LAPACK has to pivot
-            return solution
-    return _by_diagonals(blocks, rhs)
+    return _solved([blocks], rhs, lambda: blocks)
+
+
+def solve_factored(system: FactoredSystem) -> Unknowns:
+    """The same on a line. The kernel forms a few blocks at a time: all would be most of a design's memory."""
+    return _solved([system.left.values, system.right.values, system.scales], system.rhs, lambda: system.formed().blocks)
+
+
+def _solved(matrix: list[Array], rhs: Unknowns, blocks: Callable[[], Blocks]) -> Unknowns:
+    call = Call(((len(rhs), rhs.shape[1]), (1, 1)))
+    operands = [stop_gradient(part).reshape(-1, rhs.shape[1]) for part in matrix]
+    if namespace(matrix, rhs) is np:
+        solution, least = _routine(call, rhs, *operands)
+        return solution if least > 0 else _by_diagonals(blocks(), rhs)  # LAPACK pivots if rounding left it indefinite
+    return lax.custom_linear_solve(
+        lambda unknowns: _product(blocks(), unknowns),
+        rhs,
+        lambda _, side: _routine(call, side, *operands)[0],
+        symmetric=True,
+    )
+
+
+def _product(blocks: Blocks, unknowns: Unknowns) -> Unknowns:
+    """The matrix times the `unknowns`. Only derivatives need it."""
+    upper = Band(blocks)
+    ahead = (blocks * upper.neighbours(unknowns)[None]).sum((1, 2))
+    sent = Band((blocks * unknowns[:, None, None]).sum(0)).keep(1, upper.stop)
+    return ahead + sent.transpose().values.sum(-2)
 
 
 def solve_around(blocks: Band, rhs: Unknowns) -> Unknowns:
@@ -62,8 +108,6 @@ def solve_in_turn(system: Callable[[Chunk], BlockSystem], parts: list[Chunk], ah
     The result is `None` if `ahead` is too short: a chunk has then found other first unknowns than its predecessor
     expected, so that the equations before the cut no longer hold.
     """
-    if len(parts) == 1:
-        return solve_blocks(*system(parts[0]))
     found: list[Array] = []
     expected: Array = np.zeros(0)
     for (_, own, wraps), (blocks, rhs) in zip(parts, chunk_results(system, parts), strict=True):
@@ -96,9 +140,13 @@ def is_negligible(residual: Unknowns, blocks: Blocks, unknowns: Unknowns) -> boo
     return bool(np.abs(safe_divide(residual, weights)).max() <= _MISMATCH * np.abs(weights * unknowns).max())
 
 
-def _define(call: Call, blocks: Array, rhs: Array) -> list[Array]:
+def _define(call: Call, rhs: Array, *matrix: Array) -> list[Array]:
     """The solution, and a number that is above zero if it can be trusted."""
-    return [_by_diagonals(blocks.reshape(len(rhs), len(rhs), -1, rhs.shape[1]), rhs), np.ones((1, 1))]
+    size, count = rhs.shape
+    if len(matrix) == 1:
+        return [_by_diagonals(matrix[0].reshape(size, size, -1, count), rhs), np.ones((1, 1))]
+    left, right = (Band(part.reshape(size, -1, count)) for part in matrix[:2])
+    return [_by_diagonals(*FactoredSystem(left, right, matrix[2], rhs).formed()), np.ones((1, 1))]
 
 
 _routine = Routine("blocks", _define, batched=False)

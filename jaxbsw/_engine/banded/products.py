@@ -14,9 +14,10 @@ from typing import Any, NamedTuple
 from jax.interpreters import ad
 from jaxtyping import Inexact
 
-from ..backend.arrays import deinterleave, every_other, flipped, interleave, skewed, window
+from ..backend.arrays import deinterleave, every_other, interleave, window
 from ..backend.namespaces import Array, namespace
 from ..backend.routines import Call, Routine, cotangent_for
+from ..backend.rows import sheared
 from .shifted import shifted_sum
 
 LEFT, RIGHT, WHOLE = range(3)
@@ -41,7 +42,7 @@ def product(how: Product, first: Values, second: Values, taps: int, rows: int) -
 def transposed(values: Values, start: int, rows: int) -> Values:
     """The values of the transpose of a band of stride 1."""
     taps = values.shape[-2]
-    return skewed(window(flipped(values), 1 - start - taps, rows + max(taps, 1) - 1), rows)
+    return sheared(values, (taps, rows), 1 - start - taps, flip=True)
 
 
 def _whole(how: Product, left: Values, right: Values, shape: tuple[int, int], unrolled: bool) -> Values:
@@ -93,12 +94,6 @@ def _define(call: Call, first: Values, second: Values) -> list[Array]:
     return [implementation(call.words, first, second, call.shapes[0], call.accelerator)]
 
 
-def _jvp(primals: Sequence[Any], tangents: Sequence[Any], *, call: Call) -> Any:
-    pairs = [(tangents[0], primals[1]), (primals[0], tangents[1])]
-    parts = [_routine(call, *pair)[0] for pair in pairs if ad.Zero not in map(type, pair)]
-    return _routine(call, *primals), [sum(parts[1:], start=parts[0])]
-
-
 def _transpose(cotangents: Sequence[Any], *operands: Any, call: Call) -> list[Any]:
     if type(cotangents[0]) is ad.Zero:
         return [None, None]
@@ -110,6 +105,5 @@ def _transpose(cotangents: Sequence[Any], *operands: Any, call: Call) -> list[An
     return [cotangent_for(operand, found) for operand in operands]
 
 
-_routine = Routine("product", _define)
-ad.primitive_jvps[_routine.primitive] = _jvp
+_routine = Routine("product", _define, multilinear=True)
 ad.primitive_transposes[_routine.primitive] = _transpose

@@ -3,6 +3,7 @@
 #pragma once
 
 #include <algorithm>
+#include <cmath>
 #include <vector>
 
 #include "vectors.h"
@@ -67,6 +68,23 @@ struct Share {
   const Call& call;
   Index first, stop;
 };
+
+// The number of columns, less those at the end that hold only zeros. It looks at whole runs of them.
+template <typename T>
+JAXBSW_INLINE Index UsedColumns(const Matrix<T>& matrix) {
+  constexpr Index kRun = 8;
+  Index used = matrix.columns;
+  for (; used >= kRun; used -= kRun) {
+    T sizes[kRun] = {};
+    for (Index row = 0; row < matrix.rows; ++row) {
+      for (Index k = 0; k < kRun; ++k) sizes[k] += std::abs(matrix[row][used - kRun + k]);
+    }
+    for (Index k = kRun; k > 0; --k) {
+      if (sizes[k - 1] != 0) return used - kRun + k;
+    }
+  }
+  return used;
+}
 
 // Rounded down, also below zero.
 inline Index Quotient(Index top, Index bottom) { return top / bottom - (top % bottom < 0); }

@@ -51,8 +51,8 @@ class Householder {
   }
 
   static JAXBSW_INLINE Vector Root(const Vector& square) {
-    Vector root{};
-    for (Index k = 0; k < V::kLanes; ++k) root[k] = square[k] <= 0 ? 0 : std::sqrt(square[k]);
+    Vector root = square <= 0 ? Vector{} : square;
+    for (Index k = 0; k < V::kLanes; ++k) root[k] = std::sqrt(root[k]);
     return root;
   }
 
@@ -82,6 +82,14 @@ class Householder {
     Vector found{};
     for (Index j = 0; j < size_; ++j) found += ranks_[j].entries == rank ? row[j].entries : Vector{};
     return found;
+  }
+
+  JAXBSW_INLINE bool HasSupport() const {
+    Vector entries{};
+    for (const Local& inside : ranks_) entries += inside.entries;
+    T total = 0;
+    for (Index k = 0; k < V::kLanes; ++k) total += entries[k];
+    return total != 0;
   }
 
   JAXBSW_INLINE void Scale() {
@@ -122,9 +130,15 @@ class Householder {
   }
 
   JAXBSW_INLINE void Settle(Index entry, Index first) {
-    Read(0, entry, first, rows_), Read(1, entry, first, values_), Read(2, entry, first, ranks_);
-    Scale();
     const Matrix<T> frame = call_.At<T>(3, entry), targets = call_.At<T>(4, entry);
+    Read(2, entry, first, ranks_);
+    if (!HasSupport()) {
+      for (Index row = 0; row < frame.rows; ++row) Write(frame, row, first, Vector{});
+      for (Index q = 0; q < count_; ++q) Write(targets, q, first, Vector{});
+      return;
+    }
+    Read(0, entry, first, rows_), Read(1, entry, first, values_);
+    Scale();
     for (Index q = 0; q < count_; ++q) {
       const Vector target = Mirror(q);
       Write(targets, q, first, target);

@@ -28,6 +28,11 @@ ROUTINES = (
     "restack",
     "blocks",
     "inclusion",
+    "shear",
+    "take",
+    "overlay",
+    "matvec",
+    "recentre",
 )
 _TARGET = "jaxbsw_kernel"
 _ERRORS = {1: (ValueError, "the call does not fit the sizes of its arrays"), 2: (MemoryError, "out of memory")}

@@ -38,7 +38,8 @@ class Product : Vectors<T, Bytes> {
     lowest_ = Quotient(start, stride_), highest_ = Quotient(start + taps_[kLeft] - 1, stride_);
     // An odd number of cache lines keeps the diagonals off each other's sets.
     const Index line = 64 / sizeof(T);
-    pitch_ = ((kTile + highest_ - lowest_ + line - 1) / line | 1) * line;
+    const Index tile = std::min(kTile, (call.arrays[2].columns() + kBlock - 1) / kBlock * kBlock);
+    pitch_ = ((tile + highest_ - lowest_ + line - 1) / line | 1) * line;
     first_[kLeft] = 0, first_[kWhole] = taps_[kLeft], first_[kRight] = taps_[kLeft] + taps_[kWhole];
     sums_.resize(first_[kRight] + stride_ * taps_[kRight]);
     memory_.resize(sums_.size() * pitch_ + line);
@@ -61,19 +62,30 @@ class Product : Vectors<T, Bytes> {
   Index Phases(Index band) const { return band == kRight ? stride_ : 1; }
   Index Line(Index band, Index tap, Index phase = 0) const { return first_[band] + Phases(band) * tap + phase; }
 
+  // The columns of the result before those that only padding reaches. A small level in a loop is mostly that.
+  JAXBSW_INLINE Index Live(Index entry) const {
+    const Matrix<T> rows = call_.At<T>(Number(wanted_ == kLeft ? kWhole : kLeft), entry);
+    const Index used = UsedColumns(rows), reached = wanted_ == kRight ? stride_ * (used + highest_) : used;
+    return std::clamp<Index>(reached, 0, call_.arrays[2].columns());
+  }
+
   JAXBSW_INLINE void Multiply(Index entry) {
     const Matrix<T> result = call_.At<T>(2, entry);
-    const Index phases = Phases(wanted_), size = (result.columns + phases - 1) / phases;
+    const Index phases = Phases(wanted_), live = Live(entry), size = (live + phases - 1) / phases;
+    for (Index tap = 0; tap < result.rows; ++tap) std::fill(result[tap] + live, result[tap] + result.columns, 0);
     for (Index row = 0; row < size; row += kTile) {
       const Index count = std::min(kTile, size - row);
       for (Index band = 0; band < 3; ++band) {
         if (band != wanted_) Fetch(band, call_.At<T>(Number(band), entry), row, count);
       }
       const Index lines = phases * taps_[wanted_];
-      for (Index k = 0; k < count; k += kBlock) {
-        for (Index line = first_[wanted_]; line < first_[wanted_] + lines; ++line) Sum(line, k);
-      }
-      const Index entries = std::min(phases * count, result.columns - phases * row);
+      Index k = 0;
+      for (; k + kBlock / 2 < count; k += kBlock) Sum<kUnrolled>(lines, k);
+      if (k + V::kLanes < count)
+        Sum<kUnrolled / 2>(lines, k);
+      else if (k < count)
+        Sum<1>(lines, k);
+      const Index entries = std::min(phases * count, live - phases * row);
       for (Index tap = 0; tap < result.rows; ++tap) {
         const T* __restrict even = local_ + Line(wanted_, tap) * pitch_;
         T* __restrict to = result[tap] + phases * row;
@@ -99,15 +111,18 @@ class Product : Vectors<T, Bytes> {
     }
   }
 
-  JAXBSW_INLINE void Sum(Index line, Index k) {
-    typename V::Vector totals[kUnrolled] = {};
+  template <int Count>
+  JAXBSW_INLINE void Sum(Index lines, Index k) {
     T* const place = local_ + k;
-    for (const Pair& pair : sums_[line]) {
-      JAXBSW_UNROLLED for (Index v = 0; v < kUnrolled; ++v) {
-        totals[v] += V::Load(place + pair.first + v * V::kLanes) * V::Load(place + pair.second + v * V::kLanes);
+    for (Index line = first_[wanted_]; line < first_[wanted_] + lines; ++line) {
+      typename V::Vector totals[Count] = {};
+      for (const Pair& pair : sums_[line]) {
+        JAXBSW_UNROLLED for (Index v = 0; v < Count; ++v) {
+          totals[v] += V::Load(place + pair.first + v * V::kLanes) * V::Load(place + pair.second + v * V::kLanes);
+        }
       }
+      JAXBSW_UNROLLED for (Index v = 0; v < Count; ++v) V::Store(place + line * pitch_ + v * V::kLanes, totals[v]);
     }
-    JAXBSW_UNROLLED for (Index v = 0; v < kUnrolled; ++v) V::Store(place + line * pitch_ + v * V::kLanes, totals[v]);
   }
 
   const Call& call_;

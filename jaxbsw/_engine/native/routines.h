@@ -2,12 +2,14 @@
 #pragma once
 
 #include "blocks.h"
+#include "columns.h"
 #include "elimination.h"
 #include "householder.h"
 #include "inclusion.h"
 #include "kalman.h"
 #include "plan.h"
 #include "products.h"
+#include "recentring.h"
 #include "rows.h"
 #include "threads.h"
 
@@ -24,7 +26,12 @@ enum Routine {
   kBoxFilter,
   kRestack,
   kBlocks,
-  kInclusion
+  kInclusion,
+  kShear,
+  kTake,
+  kOverlay,
+  kMatvec,
+  kRecentre
 };
 
 template <template <typename, int> class Code, typename T>
@@ -64,6 +71,16 @@ bool Run(xla::ffi::ThreadPool* pool, Index routine, const Call& call, Index oper
       return RunBatch<Blocks, T>(pool, call, BlocksFit, instructions);
     case kInclusion:
       return RunBatch<Inclusion, T>(pool, call, InclusionFits, instructions);
+    case kShear:
+      return RunBatch<Shear, T>(pool, call, ShearFits, instructions);
+    case kTake:
+      return RunBatch<Take, T>(pool, call, TakeFits, instructions);
+    case kOverlay:
+      return RunBatch<Overlay, T>(pool, call, OverlayFits, instructions);
+    case kMatvec:
+      return RunBatch<Matvec, T>(pool, call, MatvecFits, instructions);
+    case kRecentre:
+      return RunBatch<Recentre, T>(pool, call, RecentreFits, instructions);
   }
   return false;
 }

@@ -54,6 +54,59 @@ struct BoxFilter {
   }
 };
 
+// rows.py. The words are the first column, the stride, and whether the rows are flipped.
+inline bool ShearFits(const Call& call) {
+  if (call.arrays.size() != 2 || call.words.size() != 3 || (call.words[1] != 1 && call.words[1] != 2)) return false;
+  return call.arrays[0].rows() == 1 || call.arrays[0].rows() == call.arrays[1].rows();
+}
+
+template <typename T, int Bytes>
+struct Shear {
+  static JAXBSW_INLINE void Run(const Share& share) {
+    const Index start = share.call.words[0], stride = share.call.words[1], flipped = share.call.words[2];
+    for (Index entry = share.first; entry < share.stop; ++entry) {
+      const Matrix<T> from = share.call.At<T>(0, entry), to = share.call.At<T>(1, entry);
+      for (Index t = 0; t < to.rows; ++t) {
+        const T* row = from[from.rows == 1 ? 0 : flipped ? from.rows - 1 - t : t];
+        if (stride == 1) Gather<1>(row, from.columns, start + t, to.columns, to[t]);
+        if (stride == 2) Gather<2>(row, from.columns, start + t, to.columns, to[t]);
+      }
+    }
+  }
+};
+
+// rows.py. The operands are one row, the places in it, and the last place that may be read.
+inline bool TakeFits(const Call& call) {
+  const auto& arrays = call.arrays;
+  if (arrays.size() != 4 || arrays[0].rows() != 1 || !arrays[0].columns() || !arrays[2].is(1, 1)) return false;
+  return arrays[3].is(arrays[1].rows(), arrays[1].columns());
+}
+
+template <typename T, int Bytes>
+struct Take {
+  static JAXBSW_INLINE Index Clipped(T place, Index last) { return place > 0 ? place < last ? Index(place) : last : 0; }
+
+  static JAXBSW_INLINE void Run(const Share& share) {
+    // A batch usually shares its places.
+    std::vector<Index> whole(share.call.arrays[1].rows() * share.call.arrays[1].columns());
+    const T* converted = nullptr;
+    for (Index entry = share.first; entry < share.stop; ++entry) {
+      const Matrix<T> from = share.call.At<T>(0, entry), places = share.call.At<T>(1, entry);
+      const Matrix<T> to = share.call.At<T>(3, entry);
+      const Index last = Clipped(*share.call.At<T>(2, entry).data, from.columns - 1);
+      for (Index t = 0; t < to.rows; ++t) {
+        Index* __restrict own = whole.data() + t * to.columns;
+        if (places.data != converted) {
+          for (Index k = 0; k < to.columns; ++k) own[k] = Clipped(places[t][k], from.columns - 1);
+        }
+        T* __restrict row = to[t];
+        for (Index k = 0; k < to.columns; ++k) row[k] = from.data[std::min(own[k], last)];
+      }
+      converted = places.data;
+    }
+  }
+};
+
 // rows.py. The first word is the place of the stack among the arrays, which is first if it is taken apart and last if
 // it is put together. The others are the phases and the first position of each part.
 inline bool RestackFits(const Call& call) {

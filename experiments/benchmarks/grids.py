@@ -1,0 +1,68 @@
+"""The benchmark's batch of series that each have their own times, beside interpolation to an even grid."""
+
+import time
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from helpers.report import table
+
+import jaxbsw
+
+LEVELS, ROUNDS = 4, 15
+DESIGNS = {
+    "default": {},
+    "order 2": {"order": 2},
+    'order 2, update="moments"': {"order": 2, "update": "moments"},
+}
+
+
+def own_design(options):
+    return lambda x, y, length: jaxbsw.wavedec(y, jaxbsw.design_for_samples(x, length=length, **options))
+
+
+def interpolated(size, levels):
+    """Linearly, and then through one wavelet that all series share."""
+    w = jaxbsw.design_for_samples(np.arange(size), levels=levels)
+    return lambda x, y, length: jaxbsw.wavedec(jnp.interp(jnp.linspace(x[0], x[length - 1], size), x, y), w)
+
+
+def cpu_seconds(function, arguments):
+    """Those of all threads, for the second of two calls."""
+    jax.block_until_ready(function(*arguments))
+    start = time.process_time()
+    jax.block_until_ready(function(*arguments))
+    return time.process_time() - start
+
+
+def many_grids(args):
+    count, size, levels, rounds = (4, 16, 1, 1) if args.small else (128, 128, LEVELS, ROUNDS)
+    rng = np.random.default_rng(0)
+    x = np.cumsum(rng.uniform(0.1, 1.9, (count, size)), axis=1).astype(np.float32)
+    y, lengths = rng.standard_normal(x.shape, np.float32), rng.integers(size // 2, size + 1, count)
+    designs = list(DESIGNS.items())[-1 if args.small else 0 :]
+    methods = {name: own_design(options | {"levels": levels}) for name, options in designs}
+    methods["interpolation to an even grid"] = interpolated(size, levels)
+
+    arguments, functions, compiling = jax.device_put((x, y, lengths)), [], []
+    for method in methods.values():
+        start = time.perf_counter()
+        functions.append(jax.jit(jax.vmap(method)).lower(*arguments).compile())
+        compiling.append(time.perf_counter() - start)
+    for function, method in zip(functions, methods.values(), strict=True):
+        alone = method(x[0], y[0], lengths[0])
+        np.testing.assert_allclose(function(*arguments)[0][0], alone[0], atol=1e-4)
+    seconds = np.median([[cpu_seconds(function, arguments) for function in functions] for _ in range(rounds)], axis=0)
+    rows = [
+        [name, 1e6 * taken / x.size, count / taken, taken / seconds[-1], first]
+        for name, taken, first in zip(methods, seconds, compiling, strict=True)
+    ]
+    header = [
+        "method",
+        "microseconds of CPU a point",
+        "series a second on a core",
+        "over interpolation",
+        "compiling, s",
+    ]
+    table(f"{count} grids of up to {size} points, in one compiled call (float32)", header, rows)
+    return rows
