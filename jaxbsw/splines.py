@@ -11,16 +11,17 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._engine import Array, Scalar, compiled, digits, host_or_traced, is_traced, namespace, nan_unless, to_device
+from ._engine import Array, Scalar, compiled, digits, host_or_traced, is_traced, nan_unless, to_device
 from ._inputs.numbers import as_coefficients
 from ._inputs.options import check_order, integer
-from ._inputs.periods import as_circle, folded_into, is_within, within_few_periods
+from ._inputs.periods import as_circle, within_few_periods
 from ._inputs.positions import Origin, as_grid, direction, is_increasing
-from ._splines.basis import basis_values, local_moments, local_powers
-from ._splines.circle import Circle
-from ._splines.grid import coefficient_grid, margin
+from ._splines.basis import local_moments, local_powers
+from ._splines.fit import fit, gram
+from ._splines.grid import coefficient_grid
+from ._splines.space import Space
 
-__all__ = ["evaluate", "knot_vector", "moments", "power_coefficients"]
+__all__ = ["evaluate", "fit", "gram", "knot_vector", "moments", "power_coefficients"]
 
 
 def knot_vector(knots: ArrayLike, order: int = 4) -> Any:
@@ -51,7 +52,7 @@ def evaluate(
         knots: The n knots. They may decrease, as those of a wavelet on descending points do.
         coeffs: An array of shape ``(..., n + order - 2)``, or ``(..., n)`` with a period, in the order of the knots.
             Rows of an identity matrix give the B-splines themselves.
-        x: Positions of any shape.
+        x: Positions of any shape. Every series is evaluated at all of them: for its own points, use `jax.vmap`.
         order: The degree of the splines plus one.
         derivative: Its order, or 0 for the spline itself.
         period: The length after which the spline repeats. The knots then go once round the circle, and coefficient i
@@ -67,38 +68,23 @@ def evaluate(
         6.0000
     """
     order, derivative = check_order(order), integer(derivative, "derivative", 0)
-    options = {"order": order, "derivative": derivative}
     if period is None:
         grid, _, origin, *_ = as_grid(knots, "knots", 2, either_way=True, centre=True)
         coeffs, points = as_coefficients(coeffs, "coeffs", len(grid) + order - 2), origin.locate(x, lenient=True)
-        values, columns = _values(grid, points.ravel(), **options)
     else:
         grid, _, origin, period, _ = as_circle(knots, "knots", 2, period, either_way=True, centre=True)
         coeffs = as_coefficients(coeffs, "coeffs", len(grid))
         points = within_few_periods(origin.read(x, lenient=True), origin, digits.split(period))
-        values, columns = _periodic_values(grid, period, points.ravel(), **options)
+    values, columns = _values(grid, period, points.ravel(), order=order, derivative=derivative)
     return _combine(coeffs, values, columns).reshape(coeffs.shape[:-1] + points.shape)
 
 
 @host_or_traced("order", "derivative")
-def _values(knots: Array, x: Array, order: int, derivative: int) -> tuple[Array, Array]:
-    """The B-splines that live at each x, and their coefficients' places. Decreasing knots are mirrored."""
-    xp, sign, last = namespace(knots, x), direction(knots), len(knots) - 1
-    knots, x = sign * knots, sign * x
-    interval = xp.clip(xp.searchsorted(knots, x, side="right") - 1, 0, last - 1)
-    values = sign**derivative * basis_values(knots, last, interval, x, order, derivative)
-    return nan_unless(values + 0 * x, is_increasing(knots, last)), interval + np.arange(order)[:, None]
-
-
-@host_or_traced("order", "derivative")
-def _periodic_values(knots: Array, period: Array, x: Array, order: int, derivative: int) -> tuple[Array, Array]:
-    xp, sign = namespace(knots, period, x), direction(knots)
-    knots = sign * knots
-    x, unrolled = folded_into(sign * x, knots[0], period), Circle(knots, period).unrolled(order)
-    interval = xp.maximum(xp.searchsorted(knots, x, side="right") - 1, 0)
-    values = sign**derivative * basis_values(unrolled, len(unrolled) - 1, interval + order, x, order, derivative)
-    valid = is_increasing(knots, len(knots) - 1) & is_within(knots, period)
-    return nan_unless(values + 0 * x, valid), (interval - margin(order) + np.arange(order)[:, None]) % len(knots)
+def _values(knots: Array, period: Array | None, x: Array, order: int, derivative: int) -> tuple[Array, Array]:
+    """The B-splines that live at each x, and their coefficients' places."""
+    space = Space.on(knots, period, order)
+    x, interval = space.locate(x)
+    return nan_unless(space.values(x, interval, derivative) + 0 * x, space.is_valid), space.coefficients(interval)
 
 
 @compiled

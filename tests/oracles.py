@@ -66,6 +66,15 @@ def refinement(knots, order):
     return coefficients_of(lambda x: bsplines(coarsen(knots), order, x), knots, order)
 
 
+def dense(diagonals):
+    """The symmetric matrix with these diagonals, which may wrap around."""
+    size = diagonals.shape[1]
+    upper, place = np.zeros((size, size)), np.arange(size)
+    for j, row in enumerate(diagonals):
+        np.add.at(upper, (place, (place + j) % size), row / (1 + (j == 0)))
+    return upper + upper.T
+
+
 def pair_for(w):
     return (jaxbsw.wavedec, jaxbsw.waverec) if w.decimated else (jaxbsw.swt, jaxbsw.iswt)
 

@@ -13,7 +13,7 @@ from manual import PAGES, ROOT, agrees, run
 import jaxbsw
 
 LAYERS = ["_engine.native", "_engine.backend", "_engine.banded", "_engine.plans", "_engine", "_inputs", "_splines"]
-LAYERS += ["_lifting", "_wavelet", "_transforms", "_variance", "_design", "_learning"]
+LAYERS += ["_lifting", "_wavelet", "_variance", "_transforms", "_design", "_learning"]
 LAYERS += ["_denoising.noise", "_denoising.pilot", "_denoising.smoothing", "_denoising", "_scales", "_files"]
 PUBLIC = {name: getattr(jaxbsw, name) for name in jaxbsw.__all__} | {
     f"{module}.{name}": getattr(getattr(jaxbsw, module), name)

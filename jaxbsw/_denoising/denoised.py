@@ -19,13 +19,14 @@ from .._engine import (
     static,
     to_host,
 )
+from .._inputs.batch import Batch
 from .._inputs.labels import relabel
 from .._inputs.options import integer, normal_quantile
 from .._inputs.periods import folded_into, within_few_periods
 from .._inputs.positions import Origin
 from .._inputs.units import comparable
 from .pipeline import Smoothed
-from .reader import Batch, Values
+from .reader import Values
 from .smoothing.cubics import deviation, evaluate, locate
 
 

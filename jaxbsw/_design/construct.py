@@ -11,7 +11,7 @@ from .._inputs.positions import Points, direction
 from .._lifting.level import Level
 from .._splines.circle import Circle
 from .._splines.grid import Grid, coefficient_grid, margin
-from .._variance.propagation import finest_covariance, finest_gram
+from .._variance.propagation import finest_covariance, finest_gram, precisions
 from .._wavelet.layout import Layout
 from .._wavelet.stencil import stencils
 from .._wavelet.transform import Transform
@@ -34,9 +34,14 @@ class _Finest(NamedTuple):
 
 
 def construct(
-    points: Points, covariance: Band, options: Options, given: Given = (), checks: Checks | None = None
+    points: Points,
+    covariance: Band,
+    options: Options,
+    given: Given = (),
+    checks: Checks | None = None,
+    gram: Band | None = None,
 ) -> Wavelet:
-    """The wavelet on these knots or sites."""
+    """The wavelet on these knots or sites. Without a `gram`, the norm is that of the inverse variances."""
     xp, checks, samples = namespace(points, covariance), checks or Checks(), options.prefilter is not None
     positions, last, period = xp.asarray(points.padded), points.last, points.period
     live = xp.asarray(np.arange(covariance.rows) - (covariance.rows - len(positions)) <= last, positions.dtype)
@@ -52,9 +57,11 @@ def construct(
 
     order, periodic = options.family.spline_order, period is not None
     layout = Layout(len(finest.knots), order, options.levels, options.decimated, periodic)
-    levels = _levels(finest, period, covariance, layout, options, given, checks)
-    bands = finest.prefilter, finest.collocation, covariance, live, digits.for_float32(sign * finest.knots)
-    prefilter, collocation, covariance, live, knots = bands if checks.valid is None else nan_unless(bands, checks.valid)
+    levels = _levels(finest, period, covariance, gram, layout, options, given, checks)
+    bands = finest.prefilter, finest.collocation, covariance, gram, live, digits.for_float32(sign * finest.knots)
+    prefilter, collocation, covariance, gram, live, knots = (
+        bands if checks.valid is None else nan_unless(bands, checks.valid)
+    )
 
     transform = Transform(
         stencils=stencils(levels, layout, options.family, options.padded, [False] * options.levels),
@@ -70,6 +77,7 @@ def construct(
         knot_digits=knots,
         site_digits=digits.for_float32(positions) if samples else None,
         covariance=covariance,
+        gram=gram,
         per_level=levels,
         transform=transform,
         period_digits=period_digits(period),
@@ -83,6 +91,7 @@ def _levels(
     finest: _Finest,
     period: Array | None,
     covariance: Band,
+    gram: Band | None,
     layout: Layout,
     options: Options,
     given: Given,
@@ -92,8 +101,8 @@ def _levels(
         """A function, so that only the loop holds them, and can free them."""
         with progress.part(0.04):
             noise = finest_covariance(covariance, finest.prefilter, layout.frame) if options.follows_noise else None
-        gram = finest_gram(covariance, finest.collocation, layout.coefficients, layout.frame)
-        return Statistics(window(finest.moments, -layout.frame.first, layout.frame.size), gram, noise)
+        norm = finest_gram(gram or precisions(covariance), finest.collocation, layout.coefficients, layout.frame)
+        return Statistics(window(finest.moments, -layout.frame.first, layout.frame.size), norm, noise)
 
     with progress.part(1):
         if period is None:

@@ -35,6 +35,7 @@ def design(
     measure: Measure = "dx",
     weights: ArrayLike | None = None,
     covariance: ArrayLike | None = None,
+    gram: ArrayLike | None = None,
     length: ArrayLike | None = None,
     balance: bool | int = False,
     period: Any = None,
@@ -65,6 +66,9 @@ def design(
             unless the weights beside it taper towards it.
         covariance: Instead of `weights`: the variances, or an array whose entry ``[j, i]`` is the covariance
             of data i and i + j.
+        gram: Instead of both: the inner products of the B-splines, from `splines.gram`. The wavelets are then as
+            orthogonal in that inner product as their bandwidth allows, and the noise is white in it. That is the noise
+            of the coefficients of a plain `splines.fit`, and an upper bound on it if the fit has a penalty.
         length: The number of knots that count, if the rest is padding. It may be traced, so that grids of
             different lengths share one `jax.vmap`. The default `levels` follows the padded size.
         balance: Mix each level's details in blocks, so that thresholding them amplifies little noise: see
@@ -97,7 +101,7 @@ def design(
         decimated=decimated,
         padded=length is not None,
     )
-    unchecked = UncheckedOptions(weights, covariance, balance, band.is_default, progress)
+    unchecked = UncheckedOptions(weights, covariance, balance, band.is_default, progress, gram)
     return run_design(points, options, unchecked, family if isinstance(family, Prediction) else ())
 
 
@@ -126,7 +130,7 @@ def design_for_samples(
     A prefilter turns the samples into spline coefficients. What that spline misses of the samples is one more
     array at the end of the coefficient list, so the round trip is exact. Variances and kappa are measured
     from samples to samples. Data, knots and coefficients follow the order of `x`. The other options are those
-    of `design`.
+    of `design`, but for `gram`.
 
     Args:
         x: At least 3 distinct numbers or dates, of shape ``(n,)``. The data then has n samples.

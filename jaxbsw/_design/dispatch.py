@@ -16,6 +16,7 @@ from .._wavelet.wavelet import Wavelet, on_device
 from .balance import FIXED_BLOCK
 from .construct import construct
 from .finishing import rebalance, with_stable_rounding
+from .inner_product import checked_noise, read_gram
 from .loop import Checks, Given
 from .options import Options, check_balance, noise_covariance
 from .review import Review
@@ -31,6 +32,7 @@ class UncheckedOptions(NamedTuple):
     balance: Any
     default_band: bool
     progress: bool | None = None
+    gram: Any = None
 
 
 def run_design(
@@ -47,14 +49,21 @@ def run_design(
     if block is None and (options.padded or traced):
         block = FIXED_BLOCK
     options, points = dataclasses.replace(options, balance=block or 0), points._replace(origin=_plain(points.origin))
+    gram = None if unchecked.gram is None else noise
+    if gram is not None:
+        single = str(getattr(unchecked.gram, "dtype", None)) == "float32"
+        dtype = np.dtype(np.float32 if single else np.float64)
+        options = dataclasses.replace(options, gram_dtype=dtype)
+        # A concrete matrix gets its errors even if the knots are traced.
+        noise = noise if is_traced(gram) else checked_noise(gram, points.used(gram.rows), dtype)
     if traced:
-        return design_traced(points, noise, options, given)
+        return design_traced(points, gram or noise, options, given)
 
     review = Review(options, strict=unchecked.default_band and options.update == "min_variance" and noise.taps == 1)
 
     def on_host() -> Wavelet:
         with progress.part(0.9 if block is not None else 0.45):
-            w = construct(points, noise, options, given, Checks(observe=review.observe))
+            w = construct(points, noise, options, given, Checks(observe=review.observe), gram)
         if block is None:
             with progress.part(0.45):
                 w = rebalance(w, None)
@@ -66,11 +75,20 @@ def run_design(
 
 
 def _noise(points: Points, options: Options, unchecked: UncheckedOptions) -> Band:
+    """The covariance of the data, or the Gram matrix if one was given."""
     periodic = points.period is not None
     extra = 0 if options.prefilter or periodic else options.family.spline_order - 2
-    size, used = len(points.grid) + extra, points.last + 1 + extra
-    datum = "sample" if options.prefilter else "spline coefficient"
-    return noise_covariance(unchecked.weights, unchecked.covariance, size, used, datum, periodic)
+    size = len(points.grid) + extra
+    used = points.used(size)
+    if unchecked.gram is None:
+        datum = "sample" if options.prefilter else "spline coefficient"
+        return noise_covariance(unchecked.weights, unchecked.covariance, size, used, datum, periodic)
+    if unchecked.weights is not None or unchecked.covariance is not None:
+        raise ValueError(
+            "gram goes with neither weights nor covariance: its inverse is the noise. Give the weights of the points "
+            "to splines.gram."
+        )
+    return read_gram(unchecked.gram, size, used, periodic)
 
 
 def _plain(origin: Origin) -> Origin:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._engine import Band, Scalar, is_positive, namespace
+from .._engine import Band, Scalar, is_positive, namespace, symmetric
 from .._inputs.numbers import as_reals
 from .._inputs.options import MAX_BANDWIDTH, MAX_BLOCK, MAX_MOMENTS, MAX_WIDTH, DesignWarning, choice, integer
 from .._inputs.weights import floored, masking
@@ -19,6 +19,7 @@ class Options:
     """Everything static about a design. `prefilter` is `None` for a wavelet that takes coefficients.
 
     Besides the public values, `update` may be "min_norm", for a band with one entry more than its moments.
+    A design in a given inner product has a `gram_dtype`: the precision in which that was given.
     """
 
     family: Family
@@ -32,6 +33,7 @@ class Options:
     prefilter: str | None = None
     width: int | None = None
     balance: int = 0
+    gram_dtype: np.dtype | None = None
 
     @property
     def optimised(self) -> bool:
@@ -134,8 +136,7 @@ def noise_covariance(weights: Any, covariance: Any, size: int, used: Scalar, dat
         )
     if weights is not None and isinstance(unfloored, np.ndarray):
         _warn_of_a_mask(unfloored[: int(used)], datum, periodic)
-    upper = Band(given if weights is None else 1 / given, period=size * periodic)
-    whole = upper + upper.keep(1, upper.stop).transpose() if upper.taps > 1 else upper
+    whole = symmetric(Band(given if weights is None else 1 / given, period=size * periodic))
     if isinstance(given, np.ndarray) and not is_positive(whole):
         raise ValueError(
             "covariance is not positive definite. Row j must hold the covariances of points i and i + j. "
@@ -149,7 +150,7 @@ def _warn_of_a_mask(weights: np.ndarray, datum: str, periodic: bool) -> None:
         warnings.warn(
             f"weights[{places[0]}] is zero beside weights of ordinary size, but a design cannot leave a {datum} out. "
             "It still counts, so a fill value there gets into the coefficients. Drop such points before the design, or "
-            "replace their values with those of denoise.",
+            "fill them in with splines.fit.",
             DesignWarning,
             stacklevel=6,
         )

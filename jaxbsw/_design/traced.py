@@ -15,6 +15,7 @@ from .._inputs.positions import Origin, Points, direction, is_increasing
 from .._splines.circle import Circle
 from .._wavelet.wavelet import Wavelet
 from .construct import construct
+from .inner_product import white_noise
 from .loop import Checks, Given
 from .options import Options
 from .points import for_tracing, minimum_points, read_again
@@ -22,7 +23,10 @@ from .prefilter import knots_for
 
 
 def design_traced(points: Points, noise: Band, options: Options, given: Given) -> Wavelet:
-    """What is concrete among the positions is put back afterwards, with its origin."""
+    """What is concrete among the positions is put back afterwards, with its origin.
+
+    If the `options` say so, `noise` is a Gram matrix.
+    """
     grid, last, origin, period, _ = points
     offsets, dtype = for_tracing(points)
     arguments = precise((offsets, noise, given), dtype)
@@ -47,9 +51,13 @@ def _construct_or_nan(points: Points, noise: Band, given: Given, options: Option
     grid, last, _, period, _ = points
     enough = last + 1 >= minimum_points(options.family.spline_order, options.prefilter, period)
     ordered = is_increasing(direction(grid) * grid if options.prefilter else grid, last)
-    valid = ordered & enough & namespace(noise).isfinite(noise.values).all() & is_positive(noise)
+    valid = ordered & enough & namespace(noise).isfinite(noise.values).all()
     valid = valid if period is None else valid & is_within(grid, period)
-    return construct(points, noise, options, given, Checks(valid, rounded_to=dtype))
+    if options.gram_dtype is None:
+        return construct(points, noise, options, given, Checks(valid & is_positive(noise), rounded_to=dtype))
+    white = white_noise(noise, points.used(noise.rows))
+    checks = Checks(valid & white.is_valid(options.gram_dtype), rounded_to=dtype)
+    return construct(points, white.covariance, options, given, checks, gram=noise)
 
 
 def _design(points: Points, noise: Band, given: Given, options: Options, dtype: np.dtype) -> Wavelet:

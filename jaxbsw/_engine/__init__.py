@@ -25,6 +25,7 @@ from .backend.arrays import (
     safe_divide,
     safe_sqrt,
     segment_sum,
+    segment_sums,
     skewed,
     stop_gradient,
     window,
@@ -87,7 +88,7 @@ from .banded.blocks import (
 from .banded.chunks import Chunk, chunks_of, map_chunks, release_memory
 from .banded.congruence import congruence, quadratic_forms, quadratic_forms_of_entries, undecimated_congruence, widened
 from .banded.cyclic import reach_with_even_period, whole_entries, with_even_period, without_dead_slot
-from .banded.solve import is_positive, solve, solve_symmetric
+from .banded.solve import is_positive, solve, solve_each, solve_symmetric, symmetric
 from .native.library import INSTRUCTIONS, enabled, for_xla, serves_xla
 from .plans.packed import packed
 from .plans.planner import Planner, Signal, run

@@ -24,8 +24,9 @@ from .._denoising.pilot.method import Method
 from .._denoising.pilot.shrinker import Shrinker
 from .._denoising.pilot.transform import PilotLevel, PilotTransform
 from .._denoising.pipeline import Pipeline
-from .._denoising.reader import Batch, Frame
+from .._denoising.reader import Frame
 from .._engine import Band, Stacked, original_of, to_host
+from .._inputs.batch import Batch
 from .._inputs.labels import Labelled
 from .._inputs.periods import period_digits
 from .._inputs.positions import Origin
@@ -106,7 +107,7 @@ def wavelet(
     if version > FORMAT_VERSION:
         raise pickle.UnpicklingError(f"This pickle has format version {version}, which is too new. Upgrade jaxbsw.")
     with np.errstate(all="ignore"):
-        w = version_2.decode(structure, arrays.__getitem__, "period" in arrays)
+        w = version_2.decode(structure, arrays.__getitem__, version)
         vars(w.origin)["index"] = index
         return on_device(with_levels(w, w.per_level, multiplied) if any(multiplied) else w, structure["precision"])
 
@@ -149,6 +150,8 @@ def _upgraded(cls: type, state: dict[str, Any]) -> dict[str, Any]:
     state = {_RENAMED.get(cls, {}).get(name, name): value for name, value in state.items()}
     if (unit := _UNITS.get(cls)) in state:
         state[unit] = comparable(state[unit])
+    if cls is Wavelet:
+        state.setdefault("gram", None)
     if cls is Denoised and "_period" in state:
         state["_period_digits"] = period_digits(to_host(state.pop("_period")))
     if cls is Denoiser and "_pipeline" in state and "_period_digits" not in state:

@@ -13,7 +13,7 @@ from .._wavelet.wavelet import Wavelet, check_wavelet, on_device
 from . import version_1, version_2
 from .archive import Archive, write
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _MAX_STRUCTURE = 2**22  # bytes
 
 
@@ -41,7 +41,7 @@ def save(path: str | os.PathLike[str], w: Wavelet) -> None:
 
 def version_for(w: Wavelet) -> int:
     """The oldest version that holds `w`, so that as many releases as possible can read it."""
-    return 2 if w.period is None else 3
+    return 4 if w.gram else 2 if w.period is None else 3
 
 
 def _check_comes_back(w: Wavelet, structure: Any, arrays: dict[str, np.ndarray]) -> None:
@@ -50,7 +50,7 @@ def _check_comes_back(w: Wavelet, structure: Any, arrays: dict[str, np.ndarray])
         raise changed("save")
     try:
         with np.errstate(all="ignore"):
-            loaded = version_2.decode(structure, arrays.__getitem__, w.period is not None)
+            loaded = version_2.decode(structure, arrays.__getitem__, version_for(w))
     except ValueError as error:
         raise changed("save") from error
     rounding = w.levels * rounding_of(w)
@@ -111,4 +111,4 @@ def _decode(archive: Archive, version: int) -> Wavelet:
     if version == 1:
         structure, arrays = version_1.migrate(structure, archive.read)
         read = arrays.__getitem__
-    return on_device(with_stable_rounding(version_2.decode(structure, read, version == 3)), structure["precision"])
+    return on_device(with_stable_rounding(version_2.decode(structure, read, version)), structure["precision"])

@@ -1,6 +1,7 @@
 """Format version 2: what defines a wavelet, under explicit names. The rest is rebuilt on loading.
 
-Version 3 is the same with a period. It has a number of its own so that earlier releases refuse it.
+Version 3 is the same with a period, and version 4 with a Gram matrix. Each has a number of its own so that earlier
+releases refuse it.
 """
 
 from collections.abc import Iterator, Mapping
@@ -15,7 +16,7 @@ from .._inputs.positions import Origin
 from .._lifting.family import family_named
 from .._lifting.level import Level, on_filter_columns
 from .._splines.grid import coefficient_grid, level_grid, max_levels, pair_counts
-from .._variance.propagation import finest_gram
+from .._variance.propagation import finest_gram, precisions
 from .._wavelet.layout import Layout
 from .._wavelet.stencil import stencils
 from .._wavelet.transform import Transform
@@ -41,6 +42,8 @@ def encode(given: Wavelet, w: Wavelet) -> tuple[dict[str, Any], dict[str, np.nda
     bands = {"covariance": w.covariance}
     if w.period is not None:
         arrays["period"] = w.period
+    if w.gram:
+        bands["gram"] = w.gram
     if transform.takes_samples:
         arrays["sites"] = site_offsets(w)
     if transform.prefilter and transform.collocation:
@@ -60,14 +63,18 @@ def encode(given: Wavelet, w: Wavelet) -> tuple[dict[str, Any], dict[str, np.nda
         "unit": w.origin.unit,
         "starts": {name: band.start for name, band in bands.items()},
     }
+    if w.gram:
+        structure["periodic"] = w.period is not None
     if family_of(w).has_rule:
         # The filters say all that the rule did, so releases that know no rules can read it as their own family.
         structure |= {"family": "interpolating", "order": w.order + w.order % 2, "neighbours": w.order}
     return structure, {name: np.asarray(a) for name, a in (arrays | {n: b.values for n, b in bands.items()}).items()}
 
 
-def decode(structure: Mapping[str, Any], read: Any, periodic: bool) -> Wavelet:
+def decode(structure: Mapping[str, Any], read: Any, version: int) -> Wavelet:
     """A NumPy wavelet. `read(name)` gives an array. Everything is checked before it is used."""
+    periodic = structure["periodic"] if version == 4 else version == 3
+    choice(periodic, "periodic", (True, False))
     family = family_named(structure["family"], structure["order"])
     if family.interpolating and "neighbours" in structure:
         family = family_named("prediction", structure["neighbours"])
@@ -97,9 +104,16 @@ def decode(structure: Mapping[str, Any], read: Any, periodic: bool) -> Wavelet:
         integer(len(values), f"The diagonals of {name}", 1, reach + 1 - start)
         return Band(values, start, stride, stride * rows * periodic)
 
-    covariance = band("covariance", size, reach=MAX_BANDWIDTH)
-    if covariance.taps != 1 - 2 * covariance.start or not (covariance.diagonal[:length] > 0).all():
-        raise ValueError("covariance is no symmetric band with a positive diagonal")
+    def positive(name: str, reach: int) -> Band:
+        found = band(name, size, reach=reach)
+        if found.taps != 1 - 2 * found.start or not (found.diagonal[:length] > 0).all():
+            raise ValueError(f"{name} is no symmetric band with a positive diagonal")
+        return found
+
+    if version == 4 and samples:
+        raise ValueError("a wavelet for samples has no gram")
+    given = positive("gram", MAX_BANDWIDTH) if version == 4 else None
+    covariance = positive("covariance", MAX_REACH if given else MAX_BANDWIDTH)
     prefilter = collocation = None
     if samples and order > 2:
         prefilter, collocation = (
@@ -110,7 +124,7 @@ def decode(structure: Mapping[str, Any], read: Any, periodic: bool) -> Wavelet:
     bandwidth = integer(structure["bandwidth"], "bandwidth", 1, MAX_BANDWIDTH)
     moments = integer(structure["moments"], "moments", 0, min(MAX_MOMENTS, bandwidth))
     block = integer(structure["balance"], "balance", 0, MAX_BLOCK * decimated)
-    gram = finest_gram(covariance, collocation, coefficients, layout.frame)
+    gram = finest_gram(given or precisions(covariance), collocation, coefficients, layout.frame)
     levels = []
     for i, (live_coarse, live_details) in enumerate(_masks(knots, len(knots) - 1 - (size - length), layout)):
         pairs = len(live_coarse)
@@ -148,6 +162,7 @@ def decode(structure: Mapping[str, Any], read: Any, periodic: bool) -> Wavelet:
         knot_digits=digits.split(knots),
         site_digits=None if sites is None else digits.split(sites),
         covariance=covariance,
+        gram=given,
         per_level=per_level,
         transform=transform,
         period_digits=period_digits(period),

@@ -77,7 +77,8 @@ def as_data(values: Any, name: str, unit: Any = None) -> Inexact[Array, "..."]:
             contents = unwrap(values, name)
             if contents.mask is not None:
                 raise ValueError(
-                    f"{name} has masked or missing entries. Design on the other points, or fill them in with denoise."
+                    f"{name} has masked or missing entries. Design on the other points, or fill them in: "
+                    "jaxbsw.splines.fit(x, x, y, order=2) has a value for each point. See fitting.md in the manual."
                 )
             values = _numeric(contents, name)
             values = values if unit is None else convert(values, contents.unit, unit, name)
@@ -88,6 +89,15 @@ def as_data(values: Any, name: str, unit: Any = None) -> Inexact[Array, "..."]:
     if jnp.issubdtype(values.dtype, jnp.floating):
         return values.astype(np.float32 if values.dtype.itemsize < 4 else np.float64)
     return values.astype(default_float())
+
+
+def with_gaps(values: Any, name: str) -> Inexact[Array, "..."]:
+    """`as_data` as a tracer or in NumPy, with NaN for masked and missing entries."""
+    if holds_tracers(values):
+        return as_data(values, name)
+    contents = unwrap(values, name)
+    data = as_data(contents._replace(mask=None), name)
+    return data if contents.mask is None else np.where(contents.mask, np.nan, data)
 
 
 def as_parts(parts: dict[str, Any]) -> list[Inexact[Array, "..."]]:

@@ -95,6 +95,10 @@ class Points(NamedTuple):
     period: Float[Array, ""] | None = None
     given: Array | None = None
 
+    def used(self, size: int) -> Any:
+        """How many of so many data count. They have as much padding as the points."""
+        return self.last + 1 + size - len(self.grid)
+
     @property
     def padded(self) -> Float[Array, " points"]:
         """With the last one repeated as padding."""

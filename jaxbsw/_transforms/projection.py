@@ -15,7 +15,6 @@ from .._engine import (
     is_traced,
     placed_with,
     private_copy,
-    safe_divide,
     scan_levels,
     shard_by_shard,
     solve_symmetric,
@@ -25,6 +24,7 @@ from .._engine import (
 from .._inputs.numbers import as_data
 from .._lifting.level import Level
 from .._splines.grid import sum_of_phases, with_both_phases
+from .._variance.propagation import norm_of
 from .._wavelet.wavelet import Wavelet, check_wavelet
 from .one_axis import check_data
 
@@ -67,7 +67,7 @@ _compiled = compiled(_along, ["axis", "dtype"])
 
 def _project(w: Wavelet, data: Inexact[Array, "*batch size"]) -> Inexact[Array, "*batch size"]:
     transform, gram = w.transform, w.per_level[-1].gram
-    products = transform.mask(data) * safe_divide(1, w.covariance.diagonal)
+    products = norm_of(w)(transform.mask(data))
     if transform.collocation:
         products = transform.collocation.transpose(transform.layout.coefficients)(products)
 

@@ -56,12 +56,21 @@ def covariances(finest: Band, levels: PerLevel[Level]) -> PerLevel[Band]:
     return propagate(finest, levels, lambda level, fine, coarse: coarse)
 
 
-def finest_gram(covariance: Band, collocation: Band | None, coefficients: int, frame: tuple[int, int]) -> Band:
-    """Phi' D^-1 Phi, with Phi the B-splines at the samples and D the noise variances. Padding does not count."""
-    precision = safe_divide(1, covariance.diagonal)
+def precisions(covariance: Band) -> Band:
+    """The inverse variances, which are the norm of the data unless a design was given one. Padding does not count."""
+    return Band.diagonal_of(safe_divide(1, covariance.diagonal)).wrapped(covariance.period)
+
+
+def norm_of(w: Wavelet) -> Band:
+    """The inner product of the data."""
+    return w.gram or precisions(w.covariance)
+
+
+def finest_gram(norm: Band, collocation: Band | None, coefficients: int, frame: tuple[int, int]) -> Band:
+    """Phi' N Phi, with Phi the B-splines at the samples. The `norm` N of samples is diagonal."""
     if collocation is None:
-        return _in_frame(Band.diagonal_of(precision).wrapped(covariance.period), frame)
-    return _in_frame(collocation.transpose(coefficients) @ collocation.scale_rows(precision), frame)
+        return _in_frame(norm, frame)
+    return _in_frame(collocation.transpose(coefficients) @ collocation.scale_rows(norm.diagonal), frame)
 
 
 def finest_covariance(covariance: Band, prefilter: Band | None, frame: tuple[int, int]) -> Band:
@@ -70,7 +79,7 @@ def finest_covariance(covariance: Band, prefilter: Band | None, frame: tuple[int
 
 
 def finest_gram_of(w: Wavelet) -> Band:
-    return finest_gram(w.covariance, w.transform.collocation, w.transform.layout.coefficients, w.transform.layout.frame)
+    return finest_gram(norm_of(w), w.transform.collocation, w.transform.layout.coefficients, w.transform.layout.frame)
 
 
 def finest_covariance_of(w: Wavelet) -> Band:

@@ -68,6 +68,7 @@ class Wavelet:
     knot_digits: Float[Array, "*batch knots 3"]
     site_digits: Float[Array, "*batch size 3"] | None
     covariance: Band
+    gram: Band | None
     per_level: PerLevel[Level]
     transform: Transform
     period_digits: Float[Array, "*batch 3"] | None

@@ -43,7 +43,7 @@ from ..._engine import (
 )
 from ..._lifting.family import family_named
 from ..._splines.grid import coefficient_grid
-from ..._variance.propagation import finest_covariance, finest_gram
+from ..._variance.propagation import finest_covariance, finest_gram, precisions
 from ..._wavelet.layout import Layout
 from ..._wavelet.stencil import SIDES
 from ..noise.sites import Sites
@@ -117,7 +117,7 @@ def design_pilot(sites: Sites, order: int, levels: int) -> tuple[PilotTransform,
     layout = Layout(len(finest.knots), finest_order, levels, False)
     (first, pairs), covariance = layout.frame, Band.diagonal_of(safe_divide(1, sites.weights))
     moments = finest_moments(finest, sites.positions, None, covariance, options.moments, "samples")
-    gram = finest_gram(covariance, None, layout.coefficients, layout.frame)
+    gram = finest_gram(precisions(covariance), None, layout.coefficients, layout.frame)
     start = Statistics(
         moments=window(moments, -first, pairs),
         gram=gram if options.optimised else gram.keep(0, 0),

@@ -155,3 +155,17 @@ def segment_sum(
     for row, total in zip(np.reshape(values, (-1, len(segments))), sums.reshape(-1, count), strict=True):
         np.add.at(total, segments, row)  # which is quick for one axis only
     return sums
+
+
+def segment_sums(
+    values: Inexact[Array, "terms series points"], segments: Int[Array, "#series points"], count: int
+) -> Inexact[Array, "terms series count"]:
+    """`segment_sum`, with segment numbers for each series or for all."""
+    terms, series, points = values.shape
+    if len(segments) == 1 and namespace(values, segments) is jnp:
+        return segment_sum(values, segments[0], count)
+    if namespace(values, segments) is jnp:
+        return jax.vmap(lambda own, numbers: segment_sum(own, numbers, count), (1, 0), 1)(values, segments)
+    numbers = (segments + count * np.arange(series)[:, None]).ravel()
+    sums = [np.bincount(numbers, row, series * count) for row in values.reshape(terms, series * points)]
+    return np.array(sums, values.dtype).reshape(terms, series, count)

@@ -7,7 +7,7 @@ says, and nothing is compiled. Traced knots go through the same functions on ``j
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, Generic, TypeAlias, TypeVar, dataclass_transform
+from typing import Any, Generic, TypeAlias, TypeGuard, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
@@ -65,7 +65,7 @@ def is_traced(*trees: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
-def is_on_device(array: Any) -> bool:
+def is_on_device(array: Any) -> TypeGuard[jax.Array]:
     """Whether it is a concrete JAX array."""
     return isinstance(array, jax.Array) and not isinstance(array, jax.core.Tracer)
 

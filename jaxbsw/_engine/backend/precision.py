@@ -64,7 +64,7 @@ def in_float64(function: Callable[..., T], args: tuple[Any, ...], dtype: np.dtyp
     All results must be floats, and `function` must close over no tracer.
     """
     if dtype == np.float64:
-        return function(*args)
+        return function(*cast(args, dtype))
     leaves, structure = jax.tree.flatten(args)
     operands = varying(cast([jnp.asarray(leaf) for leaf in leaves], np.float32))
 

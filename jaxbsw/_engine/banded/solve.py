@@ -1,10 +1,11 @@
 """Banded linear systems: LAPACK for NumPy arrays, an elimination for JAX arrays."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 from jax import lax
-from jaxtyping import Bool, Inexact
+from jaxtyping import Bool, Float, Inexact
 
 from ..backend.namespaces import Array, namespace
 from ..backend.platforms import by_platform
@@ -66,12 +67,28 @@ def solve_symmetric(matrix: Band, rhs: Inexact[Array, "*batch rows"]) -> Inexact
     return solve_positive(Band(as_ordinary_band(matrix)), rhs[..., order])[..., np.argsort(order)]
 
 
+def solve_each(matrices: Band, rhs: Float[Array, "series sides rows"]) -> Float[Array, "series sides rows"]:
+    """`solve_symmetric` for a matrix for each series. LAPACK takes them end to end."""
+    if namespace(matrices, rhs) is not np:
+        return jax.vmap(solve_symmetric)(matrices, rhs)
+    order = from_both_ends(matrices.period) if matrices.period else np.arange(matrices.rows)
+    upper = as_ordinary_band(matrices) if matrices.period else matrices.keep(0, matrices.stop).values
+    end_to_end = (part.swapaxes(0, 1).reshape(part.shape[1], -1) for part in (upper, rhs[..., order]))
+    found = solve_positive(Band(next(end_to_end)), next(end_to_end))
+    return found.reshape(-1, len(rhs), matrices.rows).swapaxes(0, 1)[..., np.argsort(order)]
+
+
+def symmetric(upper: Band) -> Band:
+    """The whole band, from its diagonals 0, 1, ..."""
+    return upper + upper.keep(1, upper.stop).transpose() if upper.taps > 1 else upper
+
+
 def is_positive(matrix: Band) -> Bool[Array, ""]:
     """Whether a symmetric band is positive definite."""
     upper = Band(as_ordinary_band(matrix)) if matrix.period else matrix.keep(0, matrix.stop)
     if namespace(matrix) is np:
         return np.asarray(not scipy.linalg.lapack.dpbtrf(upper.values, lower=1)[1])
-    matrix = upper + upper.keep(1, upper.stop).transpose() if matrix.period else matrix
+    matrix = symmetric(upper) if matrix.period else matrix
     return _eliminate(lax.stop_gradient(matrix), jnp.zeros((matrix.rows, 1), matrix.values.dtype))[1] > 0
 
 

@@ -1,0 +1,113 @@
+"""Run a fit or a Gram matrix over a batch: in chunks on NumPy, with errors, or compiled, with NaN for a bad series."""
+
+import functools
+import math
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from .._engine import Array, Scalar, compiled, in_float64, is_traced, namespace, nan_unless, precise, shard_by_shard
+from .observations import Knots, Points, Series, check, counted
+from .regression import Observed, fitted, integrals, sums
+
+# NumPy works on so many points at a time, which keeps them in the cache.
+_POINTS_AT_ONCE = 2**14
+
+# The real and perhaps the imaginary part are the last axis.
+Values = Float[Array, "*batch points parts"]
+Coefficients = Float[Array, "*batch parts size"]
+
+
+def fit_batch(knots: Knots, smoothing: Scalar, points: Points, y: Values, order: int, dtype: np.dtype) -> Coefficients:
+    if is_traced(knots, smoothing, points, y):
+        shared: dict[str, Any] = {"knots": knots, "smoothing": smoothing}
+        batched = {"y": y}
+        (shared if points.x.ndim == 2 else batched)["x"] = points.x
+        (shared if points.weights.ndim == 1 else batched)["weights"] = points.weights
+        return _traced_fit(*precise((shared, batched), dtype), axes=y.ndim - 2, order=order, dtype=dtype)
+    shape, points, rows = y.shape[:-2], points.as_rows(), _rows(y, 2)
+    found, step = np.empty((len(rows), y.shape[-1], knots.space(order).size)), _POINTS_AT_ONCE // (y.shape[-2] + 1) + 1
+    for first in range(0, len(rows), step):
+        chunk = slice(first, first + step)
+        own = Points(*(part[chunk] if len(part) > 1 else part for part in points))
+        with np.errstate(invalid="ignore", over="ignore"):
+            found[chunk] = _fit(knots, smoothing, own, rows[chunk].astype(float), order, Series(shape, first))
+    return found.reshape(*shape, *found.shape[1:])
+
+
+def _rows(array: Array, own: int) -> Array:
+    """With one axis for the batch, before its `own`."""
+    return array.reshape(math.prod(array.shape[:-own]), *array.shape[-own:])
+
+
+def _fit(knots: Knots, smoothing: Scalar, points: Points, y: Values, order: int, series: Series | None) -> Any:
+    """For rows. Faults are errors if they can name the `series`."""
+    xp, space = namespace(knots, smoothing, points, y), knots.space(order)
+    found = counted(knots, points, ~xp.isnan(y).any(-1))
+    values = xp.where(found.weights > 0, xp.moveaxis(y, -1, 0), 0)
+    finite = xp.isfinite(values).all((0, 2))
+    if series:
+        check(found, knots, points, series)
+        if not finite.all():
+            raise ValueError(
+                f"y has infinite values{series.named(np.argmin(finite))}. Set them to NaN to leave them out."
+            )
+    observed = Observed.at(space, found.x, found.weights)
+    coeffs, determined = fitted(space, observed, xp.where(finite[:, None], values, 0), smoothing)
+    if not series:
+        valid = found.is_valid & finite & determined & space.is_valid & (smoothing >= 0)
+        return nan_unless(coeffs, valid[:, None, None])
+    if not determined.all():
+        row = np.argmin(determined)
+        count = observed.counting[row].item()
+        cause = "There are too few points, or too few under some B-splines. Raise smoothing, or take fewer knots."
+        raise ValueError(
+            f"With smoothing={smoothing:g}, the {count:g} points that count{series.named(row)} do "
+            f"not determine the {space.size} coefficients. {cause if smoothing < 1 else 'Lower smoothing.'}"
+        )
+    return coeffs
+
+
+def _fit_shards(shared: Any, batched: Any, axes: int, order: int, dtype: np.dtype) -> Any:
+    def flat(shared: Any, batched: Any) -> Any:
+        given, y = shared | batched, batched["y"]
+        points = Points(given["x"], given["weights"]).as_rows()
+        found = _fit(given["knots"], given["smoothing"], points, _rows(y, 2), order, None)
+        return found.reshape(*y.shape[:-2], *found.shape[1:])
+
+    return shard_by_shard(lambda *arrays: in_float64(flat, arrays, dtype), shared, batched, axes)
+
+
+_traced_fit = compiled(_fit_shards, ["axes", "order", "dtype"])
+
+
+def gram_batch(knots: Knots, smoothing: Scalar | None, points: Points | None, order: int, derivative: int) -> Any:
+    """Without `points`, the integrals."""
+    arrays = knots, smoothing, points
+    if not is_traced(arrays):
+        with np.errstate(invalid="ignore"):
+            return _gram(*arrays, order=order, derivative=derivative)
+    dtype = np.result_type(*filter(is_traced, jax.tree.leaves(arrays)))
+    return _traced_gram(precise(arrays, dtype), order=order, derivative=derivative, dtype=dtype)
+
+
+def _gram(knots: Knots, smoothing: Scalar | None, points: Points | None, order: int, derivative: int) -> Any:
+    space = knots.space(order)
+    if points is None:
+        return nan_unless(integrals(space, derivative), space.is_valid)
+    shape, rows = max(points.x.shape[:-2], points.weights.shape[:-1], key=len), points.as_rows()
+    found = counted(knots, rows, np.ones((math.prod(shape), 1), bool))
+    if not is_traced(found, smoothing):
+        check(found, knots, rows, Series(shape, 0))
+    upper = sums(space, Observed.at(space, found.x, found.weights, derivative), smoothing)
+    valid = found.is_valid & space.is_valid & (smoothing is None or smoothing >= 0)
+    return nan_unless(upper, namespace(valid).reshape(valid, (-1, 1, 1))).reshape(*shape, *upper.shape[1:])
+
+
+def _widened_gram(arrays: tuple[Any, ...], order: int, derivative: int, dtype: np.dtype) -> Any:
+    return in_float64(functools.partial(_gram, order=order, derivative=derivative), arrays, dtype)
+
+
+_traced_gram = compiled(_widened_gram, ["order", "derivative", "dtype"])

@@ -1,0 +1,121 @@
+"""The public fit of a spline to points, and the inner products of the B-splines."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._engine import is_on_device, is_traced, namespace, placed_with, to_device
+from .._inputs.batch import Batch
+from .._inputs.labels import axis_of, check_alignment
+from .._inputs.numbers import as_reals, with_gaps
+from .._inputs.options import check_order, integer
+from .batches import fit_batch, gram_batch
+from .observations import read_knots, read_points, read_smoothing
+
+
+def fit(
+    knots: ArrayLike,
+    x: ArrayLike,
+    y: ArrayLike,
+    order: int = 4,
+    *,
+    weights: ArrayLike | None = None,
+    smoothing: ArrayLike = 0.01,
+    period: Any = None,
+    axis: int | str = -1,
+) -> jax.Array:
+    """The coefficients of the spline on these knots that fits y at the points x, by penalised least squares.
+
+    They are those that `evaluate` and a wavelet from ``design(knots, order)`` take. NaN in x, y or the weights, a mask
+    or a weight of 0 leaves a point out. Unless `smoothing` is 0, one point gives a constant and none gives zeros.
+
+    It works in float64, also with x64 off, and is differentiable in every array. A point that counts must lie within
+    the knots. If one does not, or if the points do not determine the spline, a concrete call raises an error, and a
+    traced one gives NaN for that series.
+
+    Args:
+        knots: The n knots, which increase or decrease.
+        x: Numbers or dates in any order, with ties. They are shared by all series, or have the shape of y.
+        y: Real or complex values, whose other axes than `axis` are a batch.
+        order: The degree of the splines plus one.
+        weights: The inverse variances, shared by all series or in the shape of y.
+        smoothing: The size of a penalty on the slope and the curvature, in units of the mean weight of a point.
+            Scaling x or the weights does not change the fit. At 0 it is plain least squares.
+        period: The length after which the spline repeats. The knots go once round the circle, and x is folded into it.
+        axis: The axis of the points, or the name of that dimension of an xarray.
+
+    Returns:
+        An array like y, with ``n + order - 2`` coefficients along `axis`, or n with a period.
+
+    Examples:
+        >>> knots, x = np.linspace(0, 1, 9), np.random.default_rng(0).random(200)
+        >>> coeffs = jaxbsw.splines.fit(knots, x, np.sin(3 * x))
+        >>> print(f"{jaxbsw.splines.evaluate(knots, coeffs, 0.5):.3f} {np.sin(1.5):.3f}")
+        0.997 0.997
+    """
+    order, amount, values = check_order(order), read_smoothing(smoothing), with_gaps(y, "y")
+    batch, grid = Batch(values.shape, axis_of(axis, values.ndim, y)), read_knots(knots, period, x)
+    check_alignment(batch.axis, values.ndim, x=x, y=y, weights=weights)
+    points, rows = read_points(grid.origin.read(x, lenient=True), weights, batch), batch.moved(values, "y")
+    if isinstance(points.weights, np.ndarray):  # whose scale might overflow float32
+        largest = np.max(points.weights, initial=0, where=np.isfinite(points.weights))
+        points = points._replace(weights=points.weights / (largest or 1))
+    dtype = jax.dtypes.canonicalize_dtype(values.dtype)
+    parts = namespace(rows).stack([rows.real, rows.imag] if dtype.kind == "c" else [rows], axis=-1)
+
+    found = fit_batch(grid, amount, points, parts, order, np.finfo(dtype).dtype)
+    coeffs = found[..., 0, :] + 1j * found[..., 1, :] if dtype.kind == "c" else found[..., 0, :]
+    coeffs = batch.restore(coeffs.astype(dtype), coeffs.shape[-1:])
+    return placed_with(coeffs, y) if is_on_device(y) and y.committed and not is_traced(coeffs) else to_device(coeffs)
+
+
+def gram(
+    knots: ArrayLike,
+    order: int = 4,
+    *,
+    x: ArrayLike | None = None,
+    weights: ArrayLike | None = None,
+    derivative: int = 0,
+    smoothing: ArrayLike = 0,
+    period: Any = None,
+) -> Any:
+    """The inner products of the B-splines, or of their derivatives: integrals, or sums over the points x.
+
+    With the arguments of a `fit`, it is the matrix that the fit solves, penalty included. `design` takes it.
+
+    Args:
+        knots: The n knots, which increase or decrease.
+        order: The degree of the splines plus one.
+        x: The points to sum over, along the last axis. Other axes are a batch. NaN leaves a point out.
+        weights: The weight of each point, as for `fit`.
+        derivative: Its order, or 0 for the B-splines themselves.
+        smoothing: The size of the penalty of `fit`, which needs x.
+        period: The length after which the splines repeat.
+
+    Returns:
+        An array whose entry ``[j, i]`` is the inner product of B-splines i and i + j. It has `order` rows, and two at
+            order 1 with a penalty. On a circle i + j wraps around, and entries that fall on one pair add up. Concrete
+            arguments give float64 NumPy.
+
+    Examples:
+        >>> print((6 * jaxbsw.splines.gram([0.0, 1.0, 3.0], order=2)).round(9))
+        [[2. 6. 4.]
+         [1. 2. 0.]]
+    """
+    order, derivative = check_order(order), integer(derivative, "derivative", 0)
+    grid, amount = read_knots(knots, period, x), read_smoothing(smoothing)
+    penalised = amount if is_traced(amount) or amount else None
+    if x is None:
+        if weights is not None or penalised is not None:
+            raise ValueError(
+                "weights and smoothing belong to the points of a fit, so they need x. To penalise integrals, add those "
+                "of a derivative: gram(knots) + 0.01 * gram(knots, derivative=2)."
+            )
+        return gram_batch(grid, None, None, order, derivative)
+    positions, given = grid.origin.read(x, lenient=True), None if weights is None else as_reals(weights, "weights")
+    shape = max(positions.shape[:-1], () if given is None else given.shape, key=len)
+    batch = Batch(shape, axis_of(-1, len(shape)))
+    check_alignment(batch.axis, len(shape), x=x, weights=weights)
+    return gram_batch(grid, penalised, read_points(positions, given, batch), order, derivative)
