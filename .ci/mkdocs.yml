@@ -36,6 +36,6 @@ nav:
   - Home: index.md
   - Learn: [idea.md, tutorial.md, maps.md, descent.md]
   - Guides:
-      [fitting.md, denoising.md, scales.md, choosing.md, thresholding.md, learning.md, extending.md, models.md, jax.md, migrating.md]
+      [fitting.md, denoising.md, scales.md, choosing.md, thresholding.md, learning.md, extending.md, models.md, solvers.md, jax.md, migrating.md]
   - Reference: [api.md, inputs.md, accuracy.md, performance.md, limits.md, format.md]
   - Background: [method.md, estimators.md, paper.md, references.md, contributing.md]

@@ -8,6 +8,7 @@ from . import kernel, lifting, plot, splines, updates
 from ._denoising.denoise import Denoiser, denoise, design_denoiser
 from ._denoising.denoised import Denoised
 from ._design.design import design, design_for_samples, design_from_refinement
+from ._design.selection import select_levels
 from ._files.pickles import register as _register_pickles
 from ._files.storage import load, save
 from ._inputs.options import DesignWarning
@@ -18,6 +19,7 @@ from ._learning.parameters import parametrize
 from ._lifting.prediction import Prediction
 from ._scales.result import VarianceByScale
 from ._scales.variance import variance_by_scale
+from ._transforms.arrays import array_to_coeffs, coeffs_to_array
 from ._transforms.one_axis import iswt, mra, swt, wavedec, waverec
 from ._transforms.projection import orthogonal_projection
 from ._transforms.separable import iswtn, swtn, wavedecn, waverecn
@@ -40,8 +42,10 @@ __all__ = [
     "Prediction",
     "VarianceByScale",
     "Wavelet",
+    "array_to_coeffs",
     "coefficient_positions",
     "coefficient_variances",
+    "coeffs_to_array",
     "denoise",
     "design",
     "design_denoiser",
@@ -60,6 +64,7 @@ __all__ = [
     "plot",
     "reconstruction_variance",
     "save",
+    "select_levels",
     "splines",
     "swt",
     "swtn",

@@ -112,7 +112,7 @@ def decode(structure: Mapping[str, Any], read: Any, version: int) -> Wavelet:
 
     if version == 4 and samples:
         raise ValueError("a wavelet for samples has no gram")
-    given = positive("gram", MAX_BANDWIDTH) if version == 4 else None
+    given = positive("gram", MAX_REACH) if version == 4 else None
     covariance = positive("covariance", MAX_REACH if given else MAX_BANDWIDTH)
     prefilter = collocation = None
     if samples and order > 2:

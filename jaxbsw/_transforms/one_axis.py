@@ -163,6 +163,14 @@ def _inverse(coeffs: Sequence[ArrayLike | None], w: Wavelet, axis: int, dtype: A
     if type(coeffs) in (list, tuple) and dtype is None and (short := short_call(caller, coeffs, w, axis)):
         return short[0]
     check_wavelet(w, caller, decimated=caller == "waverec")
+    arrays, place = read_coefficients(coeffs, w, axis)
+    given = [part for part in arrays if part is not None]
+    dtype = result_dtype(dtype, *given)
+    return _reconstruct(transform_for(w, given[0].dtype).flat, arrays, axis=place, dtype=dtype)
+
+
+def read_coefficients(coeffs: Sequence[ArrayLike | None], w: Wavelet, axis: Any) -> tuple[list[Array | None], int]:
+    """A list that is known to fit `w`, ready for a compiled function, and the non-negative axis."""
     sizes = w.transform.sizes
     if not isinstance(coeffs, list | tuple) or len(coeffs) != len(sizes):
         found = f"{len(coeffs)} arrays" if isinstance(coeffs, list | tuple) else type(coeffs).__name__
@@ -182,8 +190,7 @@ def _inverse(coeffs: Sequence[ArrayLike | None], w: Wavelet, axis: int, dtype: A
                 f"coeffs[{i}] has shape {part.shape}, but should have {shape}. "
                 "Use the wavelet and the axis that made the coefficients, and keep the coarse ones first."
             )
-    arrays, dtype = list(map(parts.get, range(len(sizes)))), result_dtype(dtype, *parts.values())
-    return _reconstruct(transform_for(w, example.dtype).flat, arrays, axis=place, dtype=dtype)
+    return list(map(parts.get, range(len(sizes)))), place
 
 
 def in_dtype(function: Callable[..., Any]) -> Callable[..., Any]:

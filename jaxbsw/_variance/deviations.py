@@ -1,0 +1,69 @@
+"""The standard deviations by which coefficients can be divided. What only rounding keeps from zero is zero."""
+
+import functools
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from .._engine import (
+    Array,
+    Band,
+    compiled,
+    in_float64,
+    is_traced,
+    map_levels,
+    namespace,
+    quadratic_forms,
+    safe_sqrt,
+    to_device,
+    to_host,
+    whole_entries,
+)
+from .._lifting.level import Level
+from .._wavelet.wavelet import Wavelet
+from .propagation import finest_covariance_of, propagate
+
+# A deviation is rounding if it is below so many roundings of what its terms would give if none cancelled.
+_ROUNDINGS = 16
+
+
+def deviations(w: Wavelet, dtype: np.dtype) -> Float[Array, " coefficients"]:
+    """Those of the whole coefficient list, end to end, for data of this `dtype`.
+
+    They are worked out in float64 also if `w` is traced, so the same ones count as zero.
+    """
+    rounding = _ROUNDINGS * float(max(np.finfo(dtype).eps, np.finfo(w.dtype).eps))
+    return _traced(w, rounding=rounding) if is_traced(w) else to_device(_deviations(to_host(w), rounding))
+
+
+def _deviations(w: Wavelet, rounding: float) -> Any:
+    def variances(rows: Band, terms: Band, covariance: Band) -> Array:
+        found, uncancelled = quadratic_forms(rows, covariance), quadratic_forms(terms, _sizes(covariance))
+        return namespace(found).where(found <= rounding**2 * uncancelled, 0, found)
+
+    def visit(level: Level, fine: Band, coarse: Band) -> tuple[Array, Array]:
+        rows = level.dual_wavelet
+        return whole_entries(coarse, 0).diagonal, variances(rows, _sizes(rows), fine)
+
+    found = propagate(finest_covariance_of(w), w.per_level, visit)
+    parts = w.transform.layout.listed(found[-1][0], map_levels(lambda pair: pair[1], found, unroll=True))
+    prefilter, collocation, diagonal = w.transform.prefilter, w.transform.collocation, w.covariance.diagonal
+    if prefilter and collocation:
+        identity = Band.diagonal_of(namespace(diagonal).ones_like(diagonal))
+        terms = identity + _sizes(collocation) @ _sizes(prefilter)
+        parts.append(variances(identity + -(collocation @ prefilter), terms, w.covariance))
+    elif w.transform.takes_samples:
+        parts.append(0 * diagonal)
+    return safe_sqrt(namespace(parts).concatenate(parts))
+
+
+def _sizes(band: Band) -> Band:
+    return band.holding(namespace(band).abs(band.values))
+
+
+def _widened(w: Wavelet, rounding: float) -> Any:
+    return in_float64(functools.partial(_deviations, rounding=rounding), (w,), w.dtype)
+
+
+_traced = compiled(_widened, ["rounding"])
