@@ -71,13 +71,18 @@ def _fit(knots: Knots, smoothing: Scalar, points: Points, y: Values, order: int,
 
 
 def _fit_shards(shared: Any, batched: Any, axes: int, order: int, dtype: np.dtype) -> Any:
-    def flat(shared: Any, batched: Any) -> Any:
-        given, y = shared | batched, batched["y"]
+    def one(shared: Any, own: Any) -> Any:
+        given = shared | own
         points = Points(given["x"], given["weights"]).as_rows()
-        found = _fit(given["knots"], given["smoothing"], points, _rows(y, 2), order, None)
-        return found.reshape(*y.shape[:-2], *found.shape[1:])
+        return _fit(given["knots"], given["smoothing"], points, given["y"][None], order, None)[0]
 
-    return shard_by_shard(lambda *arrays: in_float64(flat, arrays, dtype), shared, batched, axes)
+    def each(shared: Any, batched: Any) -> Any:
+        shape = jax.tree.leaves(batched)[0].shape[:axes]
+        rows = jax.tree.map(lambda leaf: leaf.reshape(math.prod(shape), *leaf.shape[axes:]), batched)
+        found = jax.vmap(lambda own: in_float64(one, (shared, own), dtype))(rows)
+        return found.reshape(*shape, *found.shape[1:])
+
+    return shard_by_shard(each, shared, batched, axes)
 
 
 _traced_fit = compiled(_fit_shards, ["axes", "order", "dtype"])

@@ -28,7 +28,8 @@ from .shards import varying
 T = TypeVar("T")
 Type = tuple[tuple[int, ...], np.dtype]
 
-# A CPU works on as much of a batch as has so many entries of results for each core. That keeps the work in the cache.
+# A CPU works on as much of a batch as has so many entries for each core, which keeps the work in the cache. Those of
+# the results stand for that work, and those of the operands four times over.
 _ENTRIES_AT_ONCE = 2**18
 
 _in_float64 = Primitive("jaxbsw_in_float64")
@@ -163,8 +164,9 @@ def _batch(operands: Sequence[Any], mapped: Sequence[int | None], *, program: _P
         return jax.vmap(functools.partial(program.run, wide), tuple(mapped))(*operands)
 
     def in_turn(wide: bool, *operands: Any) -> Sequence[Any]:
-        entries = sum(math.prod(shape) for shape, _ in program.types)
-        chunks = -(-size * entries // (_ENTRIES_AT_ONCE * (os.cpu_count() or 1)))
+        read = sum(operand.size for operand, at in zip(operands, mapped, strict=True) if at is not None)
+        entries = 4 * read + sum(math.prod(shape) for shape, _ in types)
+        chunks = -(-entries // (_ENTRIES_AT_ONCE * (os.cpu_count() or 1)))
         if chunks <= 2 or size == 1:
             return batched(wide, *operands)
         return _in_chunks(functools.partial(batched, wide), operands, mapped, types, -(-size // chunks))

@@ -68,7 +68,7 @@ def solve_symmetric(matrix: Band, rhs: Inexact[Array, "*batch rows"]) -> Inexact
 
 
 def solve_each(matrices: Band, rhs: Float[Array, "series sides rows"]) -> Float[Array, "series sides rows"]:
-    """`solve_symmetric` for a matrix for each series. LAPACK takes them end to end."""
+    """`solve_symmetric`, with a matrix for each series. LAPACK takes them end to end."""
     if namespace(matrices, rhs) is not np:
         return jax.vmap(solve_symmetric)(matrices, rhs)
     order = from_both_ends(matrices.period) if matrices.period else np.arange(matrices.rows)
