@@ -60,8 +60,8 @@ def fit(
     check_alignment(batch.axis, values.ndim, x=x, y=y, weights=weights)
     points, rows = read_points(grid.origin.read(x, lenient=True), weights, batch), batch.moved(values, "y")
     if isinstance(points.weights, np.ndarray):  # whose scale might overflow float32
-        largest = np.max(points.weights, initial=0, where=np.isfinite(points.weights))
-        points = points._replace(weights=points.weights / (largest or 1))
+        largest = np.max(points.weights, -1, keepdims=True, initial=0, where=np.isfinite(points.weights))
+        points = points._replace(weights=points.weights / np.where(largest > 0, largest, 1))
     dtype = jax.dtypes.canonicalize_dtype(values.dtype)
     parts = namespace(rows).stack([rows.real, rows.imag] if dtype.kind == "c" else [rows], axis=-1)
 

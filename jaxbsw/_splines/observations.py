@@ -108,7 +108,7 @@ def counted(knots: Knots, points: Points, present: Bool[Array, "#series points"]
         inside = xp.isfinite(points.x).all(-1)
         finite = xp.where(inside[..., None], points.x, 0)
         x = within_few_periods(finite, knots.origin, digits.for_float32(knots.period))
-    wanted = present & ~xp.isnan(points.x[..., 0]) & ~xp.isnan(given)
+    wanted = present & ~xp.isnan(points.x).any(-1) & ~xp.isnan(given)
     weights = xp.where(wanted & (given > 0) & (given < np.inf), given, 0)
     largest = stop_gradient(weights).max(-1, keepdims=True, initial=0)
     bad_weight = wanted & ((given < -_ROUNDINGS * _EPS32 * largest) | (given == np.inf))

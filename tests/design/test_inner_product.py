@@ -1,6 +1,7 @@
 """`design(gram=...)`, against dense matrices."""
 
 import pickle
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -75,6 +76,14 @@ def test_files_and_pickles_keep_it(x64, tmp_path, options):
     for opened in (jaxbsw.load(tmp_path / "w.npz"), pickle.loads(pickle.dumps(jaxbsw.Layer(w))).wavelet):
         for figures in (jaxbsw.variance_propagation, jaxbsw.threshold_gain):
             np.testing.assert_allclose(figures(opened), figures(w), rtol=1e-9)
+
+
+def test_format_4_still_opens(x64):
+    """Never write this fixture again: it stands for the files that users have."""
+    w, knots = jaxbsw.load(Path(__file__).parents[1] / "data" / "format_4.npz"), np.arange(9.0) ** 1.2
+    fresh = jaxbsw.design(knots, levels=2, bandwidth=3, gram=splines.gram(knots))
+    assert_all_close(jaxbsw.wavedec(np.eye(11), w), jaxbsw.wavedec(np.eye(11), fresh), 1e-9)
+    np.testing.assert_allclose(jaxbsw.variance_propagation(w)[-1], dense_kappa(w, dense(splines.gram(knots))))
 
 
 def test_traced_knots_and_lengths_in_float32(rng):

@@ -99,6 +99,11 @@ def test_containers_masks_and_named_axes(rng):
     assert splines.fit(KNOTS, x, jax.device_put(y[:, 0], other)).devices() == {other}
 
 
+def test_a_missing_date_is_left_out():
+    days = np.array(["2024-01-01", "2024-01-02", "NaT", "2024-01-05"], "datetime64[D]")
+    assert_all_close([splines.fit(days[::3], days, [1, 2, 9, 5], 2, smoothing=0)], [[1, 5]], 1e-6)
+
+
 def test_sparse_data_stays_tame_by_default(rng):
     knots, t = np.linspace(0, 1, 17), np.linspace(0, 1, 99)
     for order in (1, 2, 4, 6):
