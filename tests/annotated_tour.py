@@ -61,6 +61,11 @@ jax.eval_shape(lambda layer: layer.wavelet, jaxbsw.Layer(w))
 jaxbsw.design_from_refinement(x, jaxbsw.matrices(w).refinement)
 with tempfile.TemporaryDirectory() as folder:
     jaxbsw.save(Path(folder, "w"), w)
+    gram = jaxbsw.splines.gram(x[::3], x=x[:25], smoothing=0.1)
+    shared = jaxbsw.design(x[::3], levels=2, gram=gram)
+    coeffs = jaxbsw.wavedec(jaxbsw.splines.fit(x[::3], x[:25], np.stack([y[:25]] * 2)), shared)
+    jaxbsw.coeffs_to_array(coeffs[:2], jaxbsw.select_levels(shared, 1, 2), normalize=True)
+    jaxbsw.splines.fit(x[:5], np.stack([x, x]), np.stack([y, y]), period=9.0)
     jaxbsw.coefficient_positions(jaxbsw.load(Path(folder, "w")))
 try:
     interleave(np.ones(2), np.ones(1))

@@ -6,7 +6,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
 
 from .._engine import (
     Array,
@@ -21,41 +20,32 @@ from .._engine import (
     to_host,
     window,
 )
-from .noise.repeats import Repeats, find_repeats, mostly_held
+from .._series.grids import POINTS_AT_ONCE, Levels, Rows, on_one_grid
+from .._series.repeats import Repeats, find_repeats, mostly_held
 from .pilot.basis import level_count
 from .pilot.method import Method
 from .pipeline import PER_SERIES, Pipeline, Smoothed
-
-Rows = Float[Array, "#series points"]
-Levels = Float[Array, " series"] | None
 
 # With this many different grids in a batch, compiling once is quicker than designing each with NumPy.
 _MANY_GRIDS = 512
 # They then take so many calls.
 _CALLS = 8
-# The points that a CPU works on at a time. It bounds the memory, and keeps the work in the cache.
-_POINTS_AT_ONCE = 2**14
-
-
-def repeats_on_host(points: Rows, weights: Rows, values: Rows, levels: Levels, period: Any) -> Repeats | None:
-    """Only series that have some value twice are searched. Without any, the result is `None`."""
-    suspects = np.flatnonzero((np.diff(np.sort(values)) == 0).any(-1))
-    if not suspects.size:
-        return None
-    source, doubtful = np.tile(np.arange(values.shape[1]), (len(values), 1)), np.zeros(len(values), bool)
-    step = max(_POINTS_AT_ONCE // values.shape[1], 1)
-    for rows in np.split(suspects, range(step, len(suspects), step)):
-        x, given = (part[rows] if len(part) > 1 else part for part in (points, weights))
-        sigma = None if levels is None else levels[rows]
-        source[rows], doubtful[rows] = find_repeats(x, values[rows], given, period, sigma)
-    return Repeats(source, doubtful)
 
 
 def on_host(
-    points: Rows, weights: Rows, values: Rows, levels: Levels, period: Any, method: Method, repeats: Repeats | None
+    points: Rows,
+    weights: Rows,
+    values: Rows,
+    levels: Levels,
+    period: Any,
+    method: Method,
+    repeats: Repeats,
+    designed: Pipeline | None = None,
 ) -> Smoothed:
-    """Copies are left out, and are outliers if their source is."""
-    if not (repeats and repeats.copies.any()):
+    """Copies are left out, and are outliers if their source is. A pipeline that is `designed` counts on them."""
+    if not repeats.copies.any():
+        if designed:
+            return in_chunks(designed, values, levels)
         return _grid_by_grid(points, weights, values, levels, period, method)
     found = _grid_by_grid(points, repeats.counted_once(weights), values, levels, period, method)
     return found._replace(outliers=repeats.passed_on(found.outliers))
@@ -83,14 +73,6 @@ def _grid_by_grid(points: Rows, weights: Rows, values: Rows, levels: Levels, per
         parts.append(_padded(found, values.shape[1], period is not None))
     order = np.argsort(np.concatenate(groups))
     return Smoothed(*(np.concatenate(arrays)[order] for arrays in zip(*parts, strict=True)))
-
-
-def on_one_grid(points: Rows, weights: Rows) -> list[list[int]]:
-    """The series that share their points and their weights, for each such grid."""
-    groups: dict[bytes, list[int]] = {}
-    for i, (x, given) in enumerate(zip(points, weights, strict=True)):
-        groups.setdefault(x.tobytes() + given.tobytes(), []).append(i)
-    return list(groups.values())
 
 
 def _compiled_in_turn(batch: tuple[Rows, Rows, Rows, Levels], period: Any, method: Method) -> Smoothed:
@@ -122,7 +104,7 @@ def _padded(found: Smoothed, points: int, periodic: bool) -> Smoothed:
 
 
 def in_chunks(pipeline: Pipeline, values: Rows, levels: Levels) -> Smoothed:
-    step = max(_POINTS_AT_ONCE // values.shape[1], 1)
+    step = max(POINTS_AT_ONCE // values.shape[1], 1)
     chunks = [slice(first, first + step) for first in range(0, len(values), step)]
     parts = []
     for rows in chunks:
@@ -156,7 +138,7 @@ def _map_over_grids(points: Array, weights: Array, values: Array, levels: Any, p
 
         # Traced once, though both platforms below call it.
         together = jax.vmap(compiled(one))
-        count, step = len(series[2]), max(_POINTS_AT_ONCE // series[2].shape[1], 1)
+        count, step = len(series[2]), max(POINTS_AT_ONCE // series[2].shape[1], 1)
         if count <= step:
             return together(*series)
 

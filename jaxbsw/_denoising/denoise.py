@@ -12,13 +12,8 @@ from .._engine import Array, cast, default_float, is_traced, pytree, shown, to_d
 from .._inputs.labels import check_alignment
 from .._inputs.numbers import holds_tracers
 from .._inputs.periods import period_digits
-from .._transforms.thresholding import Mode
-from . import batches
-from .denoised import Denoised, result
-from .options import check_method
-from .pilot.method import Method
-from .pipeline import PER_SERIES, Pipeline, Smoothed
-from .reader import (
+from .._series.grids import repeats_on_host
+from .._series.reader import (
     Frame,
     check_together,
     for_device,
@@ -28,6 +23,12 @@ from .reader import (
     usable_series,
     warn_if_in_doubt,
 )
+from .._transforms.thresholding import Mode
+from . import batches
+from .denoised import Denoised, result
+from .options import check_method
+from .pilot.method import Method
+from .pipeline import PER_SERIES, Pipeline, Smoothed
 
 Rule = Literal["bayes", "universal", "sure", "lasso"]
 
@@ -54,7 +55,8 @@ def denoise(
 
     Concrete data is checked, worked on in float64 whatever JAX's setting, and returned as NumPy arrays. Under
     `jit`, `vmap` and `grad` the work is in the dtype of the tracers, and bad input gives NaN. Values that a logger
-    held for a few points, and rows that are given twice, count as one measurement.
+    held for a few points, and rows that are given twice, count as one measurement. Straight lines across gaps count as
+    none, unless the noise is given.
 
     Args:
         x: Numbers, dates or durations in any order, ties included. With the shape of `y`, each series has its
@@ -107,7 +109,7 @@ def denoise(
     else:
         with shown("denoise", progress):
             found = _on_host(offsets, given, values.rows, values.levels, points.period, method, points.name)
-    return result(found, values, method.orders, period_digits(points.period), frame.origin)
+    return result(found, values, method.orders, period_digits(points.period), frame.origin, offsets, given)
 
 
 def _on_host(
@@ -123,7 +125,7 @@ def _on_host(
         rows = slice(None) if usable.all() else np.where(usable, np.arange(len(usable)), np.argmax(usable))
         points, weights = (part[rows] if len(part) > 1 else part for part in (points, weights))
         values, levels = values[rows], None if levels is None else levels[rows]
-        repeats = batches.repeats_on_host(points, weights, values, levels, period)
+        repeats = repeats_on_host(points, weights, values, levels, period)
         found = batches.on_host(points, weights, values, levels, period, method, repeats)
     _check_finite(found)
     warn_if_in_doubt(repeats, shape, "sigma", stacklevel=4)
@@ -149,7 +151,7 @@ class Denoiser:
         """Denoise one series or a batch, also under `jit`, `vmap` and `grad`. Only points of weight 0 may be NaN.
 
         Values that repeat a measurement take a design of their own. Under `jit` that cannot be, so there a series that
-        is mostly held values gets NaN, and other copies count as measurements. `denoise` has no such limit.
+        is mostly held or filled gets NaN, and other copies count as measurements. `denoise` has no such limit.
 
         Args:
             y: The values, with one for each point of the design along `axis`.
@@ -173,14 +175,13 @@ class Denoiser:
             grid = np.asarray(own._offsets)[None], np.asarray(pipeline.weights)[None]
             levels = None if values.levels is None else values.levels.ravel()
             with np.errstate(all="ignore"), shown("denoise", progress):
-                repeats = batches.repeats_on_host(*grid, rows, levels, pipeline.period)
-                if repeats and repeats.copies.any():  # this design counts on the copies
-                    found = batches.on_host(*grid, rows, levels, pipeline.period, method, repeats)
-                else:
-                    found = batches.in_chunks(pipeline, rows, levels)
+                repeats = repeats_on_host(*grid, rows, levels, pipeline.period)
+                found = batches.on_host(*grid, rows, levels, pipeline.period, method, repeats, pipeline)
             _check_finite(found)
             warn_if_in_doubt(repeats, values.batch.series, "sigma", stacklevel=3)
-        return result(found, values, method.orders, own._period_digits, own._frame.origin)
+        return result(
+            found, values, method.orders, own._period_digits, own._frame.origin, own._offsets, pipeline.sites.share
+        )
 
     def __repr__(self) -> str:
         method = getattr(self._pipeline, "method", None)  # JAX fills pytrees with placeholders, and prints them

@@ -25,8 +25,8 @@ from .._inputs.options import integer, normal_quantile
 from .._inputs.periods import folded_into, within_few_periods
 from .._inputs.positions import Origin
 from .._inputs.units import comparable
+from .._series.reader import Values
 from .pipeline import Smoothed
-from .reader import Values
 from .smoothing.cubics import deviation, evaluate, locate
 
 
@@ -59,6 +59,7 @@ class Denoised:
     _last: Int[Array, "..."]
     _period_digits: Float[Array, "... 3"] | None
     _origin: Origin
+    _end: Float[Array, "*series"] | None
     orders: tuple[int, ...] = static()
     _batch: Batch = static()
     _unit: Any = static()
@@ -133,6 +134,10 @@ class Denoised:
         (sites, pieces), origin = map(np.asarray, to_host((self._sites, self._pieces))), to_host(self._origin)
         count = int(self._last) + 1
         breaks, powers = scipy_spline.coefficients(sites[:count], pieces.reshape(-1, *pieces.shape[-2:])[..., :count])
+        end = -np.inf if self._end is None or self._period_digits is not None else float(np.max(self._end))
+        if end > breaks[-1]:  # the last points are copies, over which the curve keeps its end value
+            level = np.outer([0, 0, 0, 1], pieces[..., 0, count - 1])[..., None]
+            breaks, powers = np.r_[breaks, end], np.concatenate([powers, level], axis=-1)
         shaped = np.stack([self._batch.restore(part, part.shape[-1:]) for part in powers])
         return scipy_spline.spline(breaks, shaped, self._batch.axis, origin, self._period_digits is not None)
 
@@ -161,8 +166,13 @@ class Denoised:
         return f"Denoised(shape={self._batch.shape}, sigma={self.sigma}, orders={self.orders}, blend={self.blend})"
 
 
-def result(found: Smoothed, given: Values, orders: tuple[int, ...], period: Any, origin: Origin) -> Denoised:
-    """`found` has the series along its leading axes, or flattened into one. `period` is in digits."""
+def result(
+    found: Smoothed, given: Values, orders: tuple[int, ...], period: Any, origin: Origin, x: Array, weights: Array
+) -> Denoised:
+    """`found` has the series along its leading axes, or flattened into one. `period` is in digits.
+
+    `x` and `weights` are those of the points as given, copies included.
+    """
     batch = given.batch
     found = found._replace(sigma=(found.sigma / given.deviation).astype(found.sigma.dtype))
     if given.single and isinstance(found.values, np.ndarray):
@@ -171,7 +181,8 @@ def result(found: Smoothed, given: Values, orders: tuple[int, ...], period: Any,
     def shaped(part: Array, own: int) -> Array:
         return part.reshape(batch.series + part.shape[part.ndim - own :])
 
-    shared = found.sites.ndim == 1
+    shared, xp = found.sites.ndim == 1, namespace(x, weights, given.rows)
+    absent = xp.isnan(given.rows) | xp.broadcast_to(~(weights > 0), given.rows.shape)
     out = Denoised(
         values=batch.restore(found.values, found.values.shape[-1:]),
         sigma=shaped(found.sigma, 0)[()],
@@ -184,6 +195,7 @@ def result(found: Smoothed, given: Values, orders: tuple[int, ...], period: Any,
         _last=found.last if shared else shaped(found.last, 0),
         _period_digits=period,
         _origin=origin,
+        _end=xp.asarray(xp.where(absent, -np.inf, xp.broadcast_to(x, absent.shape)).max(-1)),
         orders=orders,
         _batch=batch,
         _unit=comparable(given.unit),

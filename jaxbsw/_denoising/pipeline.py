@@ -9,9 +9,9 @@ from jaxtyping import Bool, Float, Int
 
 from .._engine import Array, Band, namespace, nan_unless, progress, pytree, static, stop_gradient
 from .._inputs.weights import zeroed
+from .._series.sites import Sites, phases
 from .noise.level import Noise, differences, estimate_noise
 from .noise.outliers import OUTLIER_WEIGHT, initial_robustness, peaks, running_median
-from .noise.sites import Sites, phases
 from .pilot.lasso import Lasso
 from .pilot.method import Estimate, Method
 from .pilot.shrinker import Shrinker
@@ -135,9 +135,8 @@ class Pipeline:
 
         pieces, estimate, robustness, rescaling, correlation = self._fit(y, noise, sigma is None)
         sizes = Pieces(*[unit] * len(pieces))._replace(reach=1, drift=unit / self.spacing)
-        pieces = Pieces(
-            *(part * size for part, size in zip(pieces.with_bounded_overshoot(sites.live), sizes, strict=True))
-        )
+        pieces = pieces.with_bounded_overshoot(stop_gradient(sites.positions), sites.last)
+        pieces = Pieces(*(part * size for part, size in zip(pieces, sizes, strict=True)))
         stacked = xp.stack(pieces._replace(value=pieces.value + offset), axis=1)
         at = locate(
             sites.positions[None], stacked, sites.last.reshape(1, 1), xp.where(xp.isnan(self.x), 0, self.x)[None]

@@ -55,7 +55,7 @@ def white_noise(gram: Band, used: Scalar) -> WhiteNoise:
     tooth = index - -(-(index * stretches // size) * size // stretches)  # the place of each within its stretch
     combs = (tooth == np.arange(tooth.max() + 1)[:, None]) & (index < used)
 
-    padded = gram + Band.diagonal_of((index >= used).astype(dtype))
+    padded = _with_identity(gram, used)
     responses = solve_symmetric(padded, xp.asarray(combs, dtype))
     column = index + np.arange(reach + 1)[:, None]
     inside = True if gram.period else column < used
@@ -70,12 +70,16 @@ def white_noise(gram: Band, used: Scalar) -> WhiteNoise:
     return WhiteNoise(symmetric(upper_band), condition, 0 if whole else scaled[-gram.stop :].max())
 
 
+def _with_identity(gram: Band, used: Scalar) -> Band:
+    """In the place of its padding."""
+    return gram + Band.diagonal_of((np.arange(gram.rows) >= used).astype(gram.values.dtype))
+
+
 def checked_noise(gram: Band, used: Scalar, dtype: np.dtype) -> Band:
     """The covariance for a concrete Gram matrix."""
     if not np.isfinite(gram.values).all():
         raise ValueError("gram must be finite. A traced splines.gram is NaN if a point lies outside the knots.")
-    padded = gram + Band.diagonal_of(np.arange(gram.rows) >= used)
-    found = white_noise(gram, used) if is_positive(padded) else None
+    found = white_noise(gram, used) if is_positive(_with_identity(gram, used)) else None
     if found is None or not found.condition < largest_condition(dtype):
         raise ValueError(
             "gram is singular, or not positive definite: some spline has no size in it, as happens if knot intervals "

@@ -17,14 +17,11 @@ import numpy as np
 
 from .._denoising.denoise import Denoiser
 from .._denoising.denoised import Denoised
-from .._denoising.noise.sites import Sites
 from .._denoising.pilot.basis import Bases
 from .._denoising.pilot.lasso import Lasso
 from .._denoising.pilot.method import Method
 from .._denoising.pilot.shrinker import Shrinker
-from .._denoising.pilot.transform import PilotLevel, PilotTransform
 from .._denoising.pipeline import Pipeline
-from .._denoising.reader import Frame
 from .._engine import Band, Stacked, original_of, to_host
 from .._inputs.batch import Batch
 from .._inputs.labels import Labelled
@@ -37,6 +34,9 @@ from .._learning.parameters import Parametrisation, placed
 from .._lifting.factorization import Factorization
 from .._lifting.level import Level
 from .._scales.result import VarianceByScale
+from .._series.reader import Frame
+from .._series.sites import Sites
+from .._series.transform import PilotLevel, PilotTransform
 from .._wavelet.layout import Layout
 from .._wavelet.matrices import Matrices
 from .._wavelet.stencil import Stencil
@@ -152,6 +152,8 @@ def _upgraded(cls: type, state: dict[str, Any]) -> dict[str, Any]:
         state[unit] = comparable(state[unit])
     if cls is Wavelet:
         state.setdefault("gram", None)
+    if cls is Denoised:
+        state.setdefault("_end", None)
     if cls is Denoised and "_period" in state:
         state["_period_digits"] = period_digits(to_host(state.pop("_period")))
     if cls is Denoiser and "_pipeline" in state and "_period_digits" not in state:

@@ -12,8 +12,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from .._denoising.noise.sites import Sites
-from .._denoising.pilot.transform import PilotTransform, design_pilot
+from .._engine import safe_divide
+from .._series.sites import Sites
+from .._series.transform import PilotTransform, design_pilot
 
 # The spectrum is constant on *cells* of half an octave, and G is averaged over so many frequencies in each.
 CELLS_PER_OCTAVE, _SAMPLES = 2, 4
@@ -30,25 +31,25 @@ _AT_ONCE = 2**19
 class Details(NamedTuple):
     """The transform of one grid, in the lean form that the pilot of `denoise` has: `swt` would take twice the memory.
 
-    Arrays have the details of all levels end to end, and `noise` is their variance at weight 1.
+    Arrays have the details of all levels end to end, and `precision` is their inverse variance at weight 1, or 0.
     """
 
     transform: PilotTransform
-    noise: Float[np.ndarray, " details"]
+    precision: Float[np.ndarray, " details"]
 
     @staticmethod
     def of(sites: Sites) -> "Details":
         transform, variances = design_pilot(sites, 2, len(sites.positions).bit_length() - 2)
-        return Details(transform, np.ravel(variances))
+        return Details(transform, safe_divide(1, np.ravel(variances)))
 
     def squares(self, y: Float[np.ndarray, "series sites"]) -> Float[np.ndarray, "series details"]:
         """In units of the noise. Padding is zero."""
         details = np.concatenate(self.transform.details(y, len(self.transform.per_level)), axis=-1)
-        return np.square(details, out=details) / np.where(self.noise > 0, self.noise, np.inf)
+        return np.square(details, out=details) * self.precision
 
     def responses(self, x: Float[np.ndarray, " sites"], frequencies: np.ndarray) -> Iterator[np.ndarray]:
         """G for each frequency in turn: the mean square that a sinusoid of variance 1 gives."""
-        step = max(_AT_ONCE // self.noise.size, 1)
+        step = max(_AT_ONCE // self.precision.size, 1)
         for first in range(0, len(frequencies), step):
             angles = 2 * np.pi * np.outer(frequencies[first : first + step], x)
             yield from self.squares(np.sin(angles)) + self.squares(np.cos(angles))
@@ -75,7 +76,7 @@ class Pools(NamedTuple):
         pool = _classes(details, x, edges[:-1])
         # The details of level j, counted from 1, are those of 2^j decimated transforms.
         counts = np.repeat(0.5 ** np.arange(1, len(details.transform.per_level) + 1), details.transform.count)
-        counts = counts * (details.noise > 0)
+        counts = counts * (details.precision > 0)
         freedom = np.bincount(pool, counts)
         share = counts / freedom[pool]
 
@@ -99,8 +100,11 @@ def _cell_edges(lowest: float, top: float, highest: float) -> Float[np.ndarray, 
 
 
 def _classes(details: Details, x: np.ndarray, frequencies: np.ndarray) -> Int[np.ndarray, " details"]:
-    """Number the details by how they respond to a shallow and to a steep spectrum, over their noise."""
-    totals = np.zeros((len(_CLASSES), len(details.noise)))
+    """Number the details by how they respond to a shallow and to a steep spectrum, over their noise.
+
+    This is a pass of its own over the frequencies: the responses of single details are too many to keep for the next.
+    """
+    totals = np.zeros((len(_CLASSES), len(details.precision)))
     for frequency, response in zip(frequencies, details.responses(x, frequencies), strict=True):
         for total, slope in zip(totals, _CLASSES, strict=True):
             total += (frequency / frequencies[0]) ** (1 - slope) * response
@@ -109,4 +113,6 @@ def _classes(details: Details, x: np.ndarray, frequencies: np.ndarray) -> Int[np
     )
     keys = shallow * 10**4 + steep
     # Padding joins some pool, in which it has no share.
-    return np.unique(np.where(details.noise > 0, keys, keys[np.argmax(details.noise)]), return_inverse=True)[1]
+    return np.unique(
+        np.where(details.precision > 0, keys, keys[np.argmax(details.precision > 0)]), return_inverse=True
+    )[1]

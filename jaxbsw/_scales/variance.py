@@ -8,9 +8,11 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from .._denoising.batches import on_one_grid, repeats_on_host
-from .._denoising.noise.sites import Sites, phases
-from .._denoising.reader import (
+from .._inputs.numbers import holds_tracers, in_unit
+from .._inputs.positions import Origin
+from .._inputs.units import bare
+from .._series.grids import on_one_grid, repeats_on_host
+from .._series.reader import (
     check_together,
     for_each_point,
     read_points,
@@ -18,9 +20,8 @@ from .._denoising.reader import (
     usable_series,
     warn_if_in_doubt,
 )
-from .._inputs.numbers import holds_tracers, in_unit
-from .._inputs.positions import Origin
-from .._inputs.units import bare
+from .._series.sites import Sites, phases
+from .._series.ties import Ties
 from .responses import Pools, typical_limit
 from .result import InBands, VarianceByScale, in_bands
 from .spectrum import Data, fit_spectrum
@@ -35,6 +36,8 @@ _FEWEST_CYCLES = 3
 _ROUNDING = 1e-14
 # A mean square counts as at least this share of the noise, or of that rounding, so that it has a logarithm.
 _FAINTEST = 1e-8
+# Any pool of ties would settle the noise, since the details can pass for signal. So it takes this much trust.
+_TRUSTED = 0.5
 
 
 def variance_by_scale(
@@ -84,7 +87,7 @@ def variance_by_scale(
     with np.errstate(all="ignore"):
         usable = usable_series(offsets, weights, None, "errors", batch.series, _FEWEST_POINTS)
         repeats = repeats_on_host(offsets, weights, rows, levels, None)
-        weights = np.asarray(repeats.counted_once(weights)) if repeats else weights
+        weights = np.asarray(repeats.counted_once(weights))
         groups = [group for group in on_one_grid(offsets, weights) if usable[group[0]]]
         grids = [_sites(offsets[group[0]], weights[group[0]]) for group in groups]
         bounds = _octaves(grids) if edges is None else _read_edges(edges, origin)
@@ -144,13 +147,12 @@ def _fits(sites: Sites, rows: Rows, levels: Row | None, edges: Row) -> Iterator[
 
 
 def _data(pools: Pools, sites: Sites, y: Row, noise: float | None) -> Data:
-    """The scatter within ties is noise alone, and so is one more pool if that is to be estimated."""
+    """The scatter within ties is noise alone. If it is trusted, and the noise is unknown, it is one more pool."""
     merged = np.asarray(sites.merge(y))
     squares = np.maximum(pools.mean_squares(merged), _FAINTEST * (noise or _ROUNDING**2))
     data = Data(squares, pools.freedom, pools.response, noise)
-    replicates = np.count_nonzero(sites.share) - len(merged)
-    scatter = np.sum(np.where(sites.share > 0, y - merged[sites.group], 0) ** 2) / max(replicates, 1)
-    if noise is not None or scatter < _ROUNDING**2:
+    if noise is not None or (ties := Ties.of(y[None], sites)).trust.item() < _TRUSTED:
         return data
+    scatter, replicates = ties.mean_square.item(), np.count_nonzero(sites.share) - len(merged)
     response = np.vstack([data.response, np.zeros(data.response.shape[1])])
     return Data(np.append(data.squares, scatter), np.append(data.freedom, replicates), response, None)

@@ -184,7 +184,7 @@ def test_many_grids_compile_and_give_the_same(rng, monkeypatch):
     x, y = ragged([40, 17, 25], rng)
     looped = jaxbsw.denoise(x, y, order=2)
     monkeypatch.setattr(batches, "_MANY_GRIDS", 2)
-    monkeypatch.setattr(batches, "_POINTS_AT_ONCE", 80)
+    monkeypatch.setattr(batches, "POINTS_AT_ONCE", 80)
     devices, each_grid = set(), batches.each_grid
 
     def watched(*arguments, **options):

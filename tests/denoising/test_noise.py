@@ -7,7 +7,7 @@ from helpers.signals import bumps, grid
 from scipy.signal import lfilter
 
 import jaxbsw
-from jaxbsw._denoising.noise.level import box_sum
+from jaxbsw._series.robust import box_sum
 
 pytestmark = pytest.mark.usefixtures("quick_compiles")
 

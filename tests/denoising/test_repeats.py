@@ -7,7 +7,7 @@ import pytest
 from helpers.signals import SIGNALS
 
 import jaxbsw
-from jaxbsw._denoising.noise.repeats import find_repeats
+from jaxbsw._series.repeats import find_repeats
 
 pytestmark = pytest.mark.usefixtures("quick_compiles")
 
@@ -64,6 +64,9 @@ def discrete_series(rng):
     for rate in (0.1, 2, 30):
         yield X, rng.poisson(rate * (3.2 + TRUTH)) * 1.0
         yield X // 20, np.log1p(rng.poisson(rate * (3.2 + TRUTH)))
+    yield np.sort(rng.random(600)), rng.poisson(3 * (3.2 + TRUTH)) * 1.0
+    yield X, np.round(X + 0.2 * noise)
+    yield X // 3, np.sqrt(rng.binomial(2, 0.5, 600) + 3)
     yield X, np.round(30 * TRUTH)
     yield X, rng.exponential(size=600) * (rng.random(600) < 0.4)
     yield X, np.clip(TRUTH + noise, -1.5, 2)

@@ -13,8 +13,8 @@ from helpers.signals import grid
 
 import jaxbsw
 from jaxbsw import variance_by_scale
-from jaxbsw._denoising.noise.sites import Sites
 from jaxbsw._scales.responses import Details
+from jaxbsw._series.sites import Sites
 
 
 def times(kind, size=600):
@@ -49,9 +49,10 @@ def test_responses_and_noise_equal_those_of_a_dense_matrix(rng):
     x, weights = times("random", 40), rng.uniform(0.2, 1, 40)
     details = Details.of(Sites.of(x, weights, 0 * x))
     matrix = np.hstack(details.transform.details(np.eye(40), 4)).T
-    np.testing.assert_allclose(details.noise, matrix**2 @ (1 / weights), atol=1e-12)
+    noise = matrix**2 @ (1 / weights)
+    np.testing.assert_allclose(details.precision * noise, noise > 1e-20, atol=1e-12)
     (response,) = details.responses(x, np.array([0.3]))
-    np.testing.assert_allclose(response * details.noise, abs(matrix @ np.exp(0.6j * np.pi * x)) ** 2, atol=1e-12)
+    np.testing.assert_allclose(response * noise, abs(matrix @ np.exp(0.6j * np.pi * x)) ** 2, atol=1e-12)
 
 
 @pytest.mark.parametrize("kind", ["random", "nightly", "gapped"])

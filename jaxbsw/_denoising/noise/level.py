@@ -1,21 +1,21 @@
 """The noise in a series, from ties and from differences of neighbouring samples: its level, and how that changes."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
-from ..._engine import Array, Band, box_filter, namespace, safe_divide, safe_sqrt, scan, stop_gradient, window
-from .sites import Sites
+from ..._engine import Array, Band, namespace, safe_divide, safe_sqrt, stop_gradient, window
+from ..._series.robust import RAMP, box_sum, ramp_down, reweighted, robust_level
+from ..._series.sites import Sites
+from ..._series.ties import Ties
 
 Rows = Float[Array, "series sites"]
 Each = Float[Array, "series 1"]
 
-# The median of |N(0, 1)|, and the square of the mean of its root.
-_QUARTILE, _ROOT_MEAN = 0.6744897501960817, 0.676
-# The weight of a difference ramps down between these multiples of the noise level. Beyond them it is taken for signal.
-_RAMP = (2.5, 4.5)
+# The square of the mean of the root of |N(0, 1)|.
+_ROOT_MEAN = 0.676
 # A local level looks at this many differences, and is at least this fraction of the overall level.
 _NEIGHBOURS, _QUIETEST = 27, 0.1
 # Local levels are noisy and hold some signal, so only this share of their logarithm is taken.
@@ -37,18 +37,6 @@ class Noise(NamedTuple):
     def loudest(self) -> Rows:
         """The profile, with its loud stretches not shrunk."""
         return namespace(self.profile).maximum(self.profile, self.profile ** (1 / _SHRINKAGE))
-
-
-def ramp_down(values: Array, between: tuple[float, float]) -> Any:
-    """1 up to the first bound, and 0 from the second on."""
-    return namespace(values).clip((between[1] - values) / (between[1] - between[0]), 0, 1)
-
-
-def box_sum(values: Float[Array, "*batch size"], width: int) -> Float[Array, "*batch size"]:
-    """The sum of the `width` entries around each, for a power of 3."""
-    size, margin = values.shape[-1], width // 6  # the partial sums reach so far beyond the ends
-    steps = [3**power for power in range(round(math.log(width, 3)))]
-    return window(box_filter(window(values, -margin, size + 2 * margin), steps), margin, size)
 
 
 def differences(sites: Sites, order: int) -> Band:
@@ -76,34 +64,8 @@ def estimate_noise(y: Float[Array, "series points"], sites: Sites, stencils: tup
     second, fourth = robust_level(sizes, room & moving, floor)
     level = xp.where(sites.last >= 16, xp.minimum(second, fourth), second)
     profile = _profile(safe_divide(sizes, level), room.astype(y.dtype), safe_divide(floor, level), sites)
-    level, replicates = _with_ties(level, y - merged[:, sites.group], sites)
-    return Noise(xp.maximum(level, floor), profile, floor, replicates)
-
-
-def robust_level(sizes: Float[Array, "*batch size"], counts: Bool[Array, "*#batch size"], floor: Any) -> Any:
-    """A standard deviation, from the `sizes` that count.
-
-    It starts from their median, and moves to the root mean square of those that are no outliers.
-    """
-    xp = namespace(sizes, counts)
-    counts = xp.broadcast_to(counts, sizes.shape)
-    count = counts.sum(-1, keepdims=True)
-    ordered = xp.sort(xp.where(counts, sizes, np.inf), axis=-1)
-    middle = xp.take_along_axis(ordered, xp.maximum(xp.concatenate([count - 1, count], -1) // 2, 0), -1)
-    start = xp.where(count > 0, middle, 0).mean(-1, keepdims=True) / _QUARTILE
-    return _reweighted(xp.maximum(start, floor), sizes, counts, lambda part: part.sum(-1, keepdims=True), floor, 4)
-
-
-def _reweighted(level: Array, sizes: Array, counts: Array, total: Any, floor: Any, rounds: int) -> Any:
-    xp = namespace(level, sizes)
-
-    def refine(level: Array, _: Any) -> tuple[Array, None]:
-        robustness = ramp_down(xp.where(level > 0, safe_divide(sizes, level), np.inf), _RAMP) * counts
-        return xp.maximum(
-            safe_sqrt(safe_divide(total(robustness * sizes**2), total(robustness)) / _CONSISTENCY), floor
-        ), None
-
-    return scan(refine, level, np.arange(rounds))[0]
+    ties = Ties.of(y, sites)
+    return Noise(xp.maximum(_with_ties(level, ties, sites), floor), profile, floor, ties.trust * ties.replicates)
 
 
 def _rounding(steps: Rows, sites: Sites) -> Each:
@@ -135,37 +97,20 @@ def _profile(sizes: Float[Array, "2 series sites"], room: Array, floor: Each, si
     seen = xp.maximum(box_sum(room, _NEIGHBOURS), 1)
     lowest = xp.maximum(floor, _QUIETEST)
     start = xp.maximum((box_sum(safe_sqrt(sizes), _NEIGHBOURS) / seen) ** 2 / _ROOT_MEAN, lowest)
-    both = xp.log(_reweighted(start, sizes, room, lambda part: box_sum(part, _NEIGHBOURS), lowest, 2)) * sites.live
+    both = xp.log(reweighted(start, sizes, room, lambda part: box_sum(part, _NEIGHBOURS), lowest, 2)) * sites.live
     logs, count = both.min(0), sites.live.sum()
     # For white noise, the logarithm has a variance near 1 over the number of differences seen.
     scatter = 2 * (xp.minimum(both[0], 0) ** 2 * seen[0]).sum(-1, keepdims=True) / count
     excess = xp.maximum(scatter - 1.5 - 8 * xp.sqrt(_NEIGHBOURS / (count + _NEIGHBOURS)), 0)
     wide = box_sum(both, 3 * _NEIGHBOURS) / xp.maximum(box_sum(sites.live, 3 * _NEIGHBOURS), 1)
     loud = (1 - ramp_down(wide.min(0), (0.4, 0.7))) * ramp_down(wide[0] - wide[1], (0.15, 0.3)) * (count > _NEIGHBOURS)
-    credible = xp.minimum(logs, math.log(_RAMP[1])) * excess / (1 + excess)
+    credible = xp.minimum(logs, math.log(RAMP[1])) * excess / (1 + excess)
     return xp.exp(_SHRINKAGE * (credible + loud * (logs - credible)))
 
 
-def _with_ties(level: Each, scatter: Float[Array, "series points"], sites: Sites) -> tuple[Each, Each]:
-    """Scatter within ties is pure noise. Differences hold signal too, so they count only as far as they agree."""
-    xp = namespace(level, scatter, sites)
-    free = xp.maximum(1 - sites.share, 0) * (sites.share > 0)
-    sizes = abs(scatter) * safe_sqrt(safe_divide(sites.share * sites.weights[sites.group], free))
-    # Rows that were merely repeated are no replicates.
-    counts = (free > 1e-4) & (sites.merge(sizes)[:, sites.group] > 16 * np.finfo(scatter.dtype).eps)
-    replicates, tied = (free * counts).sum(-1, keepdims=True), robust_level(sizes, counts, 0)
-    usable = (tied > 0) & (replicates > 2)
-    gap = xp.log(xp.where(usable, xp.maximum(safe_divide(level, tied), 1e-6), 1))
-    others = sites.live.sum() / 2
-    pooled = tied * xp.exp(gap * others / (others + replicates) * xp.exp(-(gap**2) * replicates / 9))
-    return xp.where(usable, pooled + (level - pooled) * ramp_down(replicates, (2, 6)), level), replicates
-
-
-def _consistency_factor() -> float:
-    """What the weighted mean square comes to for standard normal noise."""
-    z = np.linspace(0, _RAMP[1], 4001)
-    density = ramp_down(z, _RAMP) * np.exp(-(z**2) / 2)
-    return float(np.trapezoid(density * z**2) / np.trapezoid(density))
-
-
-_CONSISTENCY = _consistency_factor()
+def _with_ties(level: Each, ties: Ties, sites: Sites) -> Each:
+    """Differences hold signal too, so beside ties that are trusted they count only as far as they agree."""
+    xp, others = namespace(level, ties, sites), sites.live.sum() / 2
+    gap = xp.log(xp.where(ties.trust > 0, xp.maximum(safe_divide(level, ties.level), 1e-6), 1))
+    pooled = ties.level * xp.exp(gap * others / (others + ties.replicates) * xp.exp(-(gap**2) * ties.replicates / 9))
+    return level + ties.trust * (pooled - level)

@@ -6,8 +6,9 @@ import numpy as np
 from jaxtyping import Float
 
 from ..._engine import Array, namespace, safe_sqrt, window
-from .level import Rows, ramp_down
-from .sites import Sites
+from ..._series.robust import ramp_down
+from ..._series.sites import Sites
+from .level import Rows
 
 AtPoints = Float[Array, "series points"]
 

@@ -19,10 +19,10 @@ from ..._engine import (
     unstacked,
     window,
 )
-from ..noise.level import robust_level
-from ..noise.sites import Sites
+from ..._series.robust import robust_level
+from ..._series.sites import Sites
+from ..._series.transform import PilotTransform, design_pilot
 from .rules import Details
-from .transform import PilotTransform, design_pilot
 
 Samples = Float[Array, "*batch sites"]
 InEach = Float[Array, "*_batch orders sites"]

@@ -11,10 +11,10 @@ from ..._design.options import Options
 from ..._engine import Array, Band, safe_divide, safe_sqrt
 from ..._inputs.positions import Origin, Points
 from ..._lifting.family import family_named
+from ..._series.sites import Sites
 from ..._transforms.thresholding import shrink
 from ..._variance.coefficients import squared_norms
 from ..._wavelet.matrices import matrices_of
-from ..noise.sites import Sites
 from .basis import level_count
 from .method import Estimate, Method
 from .rules import universal_threshold

@@ -6,8 +6,8 @@ import numpy as np
 from jaxtyping import Float
 
 from ..._engine import Array, namespace, pytree, safe_divide, static, window
+from ..._series.sites import Sites
 from ..._transforms.thresholding import shrink
-from ..noise.sites import Sites
 from .basis import Bases, InEach, Samples, level_count
 from .method import Estimate, Method
 from .rules import Details, Shrunk, posterior, sure_threshold, universal_threshold

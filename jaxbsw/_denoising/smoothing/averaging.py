@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ..._engine import Array, namespace, safe_divide, safe_sqrt, window
-from ..noise.sites import Sites
+from ..._series.sites import Sites
 from .cubics import Pieces
 from .model import VAGUENESS
 from .rounds import Fitted

@@ -12,6 +12,10 @@ Rows = Float[Array, "series sites"]
 
 # In a gap, the curve may leave the range of its values at the sites by about this fraction of that range.
 _LEEWAY = 0.15
+# And the range nearby by this fraction of that. Nearby are so many sites, and those so many gaps away, to each side.
+_LOCAL_LEEWAY, _SITES, _GAPS = 0.25, 4, (1, 2)
+# Where the curve is flat, this fraction of the whole range keeps rounding from cutting its pieces.
+_LEAST_LEEWAY = 1e-3
 
 
 class Pieces(NamedTuple):
@@ -46,16 +50,23 @@ class Pieces(NamedTuple):
             arriving=self.arriving + heights + 2 * following,
         )
 
-    def with_bounded_overshoot(self, live: Float[Array, " sites"]) -> "Pieces":
-        xp = namespace(self, live)
-        values = xp.where(live > 0, self.value, self.value[:, :1])
+    def with_bounded_overshoot(self, x: Float[Array, " sites"], last: Int[Array, ""]) -> "Pieces":
+        """Slopes that hold over a short way, as between near-ties, must not carry the curve far across a long gap."""
+        xp, index = namespace(self, x, last), np.arange(len(x))
+        values = xp.where(index <= last, self.value, self.value[:, :1])
         low, high = values.min(-1, keepdims=True), values.max(-1, keepdims=True)
+        multiples = np.array([[-k] for k in _GAPS] + [[k + 1] for k in _GAPS], x.dtype)
+        far = xp.searchsorted(x, x + multiples * xp.diff(x, append=x[-1:]))
+        nearby = values[:, xp.clip(xp.concatenate([far, index + np.arange(-_SITES, _SITES + 2)[:, None]]), 0, last)]
+        leeway = _LOCAL_LEEWAY * (nearby.max(1) - nearby.min(1)) + _LEAST_LEEWAY * (high - low)
+        floor = xp.maximum(low - _LEEWAY * (high - low), nearby.min(1) - leeway)
+        ceiling = xp.minimum(high + _LEEWAY * (high - low), nearby.max(1) + leeway)
 
         def reach(start: Array, slope: Array, other: Array, rise: Array) -> Array:
             # g peaks at a third of its reach, at 4/27 of it. An equal swing from the other end makes that 1/4.
             swing = 4 / 27 * xp.abs(slope) + (1 / 4 - 4 / 27) * xp.clip(other * xp.sign(slope), 0, xp.abs(slope))
             swing = swing + xp.sign(slope) * rise / 3
-            room = xp.where(slope > 0, high - start, start - low) + _LEEWAY * (high - low)
+            room = xp.where(slope > 0, ceiling - start, start - floor)
             return xp.where(swing > room, safe_divide(room, swing), 1)
 
         left = reach(self.value, self.leaving, -self.arriving, self.rise)

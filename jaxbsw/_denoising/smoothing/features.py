@@ -7,8 +7,9 @@ line, and no round of learning leaves it.
 from typing import Any
 
 from ..._engine import Array, namespace, safe_divide, safe_sqrt, window
-from ..noise.level import Rows, box_sum, ramp_down, robust_level
-from ..noise.sites import Sites
+from ..._series.robust import box_sum, ramp_down, robust_level
+from ..._series.sites import Sites
+from ..noise.level import Rows
 from ..pilot.shrinker import Features
 from .cubics import Pieces, shape_preserving
 

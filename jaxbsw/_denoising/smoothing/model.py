@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 from jaxtyping import Float
 
 from ..._engine import Array, Scalar, namespace, safe_divide, window
-from ..noise.level import ramp_down
-from ..noise.sites import Sites
+from ..._series.robust import ramp_down
+from ..._series.sites import Sites
 from .kalman import Evidence, Model
 
 Members = Float[Array, "series 2 sites"]

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ..._engine import Array, namespace, safe_divide, scan
-from ..noise.level import box_sum, ramp_down
+from ..._series.robust import box_sum, ramp_down
 from ..noise.outliers import robustness_weight
 from .kalman import Model, Posterior, posterior
 from .model import Members, Series, State, merged, model_of, scale_and_cost
@@ -26,6 +26,25 @@ _JUMP_COST, _JUMP_DOUBT = 10.0, 5.0
 _SMOOTH = (0.06, 0.12)
 # A pilot this many noise variances from a value that counts has taken it for an outlier, as on a steep slope.
 _ASTRAY = (16.0, 36.0)
+# Those degrees of freedom are averaged over so many sites. A curve is not smooth either if it has so many jumps.
+_STRETCH, _JUMPS = 81, (0.2, 1.0)
+# The cost of a jump is for so many sites. Fewer sites lower it, to no less than this share.
+_USUAL_SITES, _LEAST_COST = 500, 0.6
+# A gap is short beside the mean of so many, and counts as at least this share of that.
+_GAPS, _SHORTEST = 9, 1e-9
+# Energy counts as if this much more had been both seen and expected, so that a stretch without any keeps its variance.
+_PRIOR_ENERGY = 0.5
+# One round moves a variance by at most this factor, before the overshoot: the update is right for small steps only.
+_FASTEST = 30
+# Gaps compete for a new jump by this power of their score, so the best takes nearly all. The score is bent towards a
+# ceiling, from about this size on, so that the power cannot overflow.
+_COMPETITION, _CEILING, _BENT = 6, 10, 1000
+# A new jump starts at this multiple of its likeliest variance, so that it survives the first update.
+_HEAD_START = 3
+# A jump that uses fewer degrees of freedom than these is dropped: the update alone would never bring it to zero.
+_FADING = (0.01, 0.03)
+# This keeps quotients finite in padding.
+_TINY = 1e-12
 
 
 class Fitted(NamedTuple):
@@ -70,8 +89,8 @@ def _from_pilot(series: Series, state: State, found: Posterior) -> Members:
     through is then gone, and with it most of the error in the derivatives.
     """
     live = series.sites.live
-    leverage = safe_divide(box_sum(found.state.ll * state.weights, 81), box_sum(live, 81)) * live
-    smooth = ramp_down(leverage.max(-1, keepdims=True), _SMOOTH) * ramp_down(_jump_count(state, found), (0.2, 1))
+    leverage = safe_divide(box_sum(found.state.ll * state.weights, _STRETCH), box_sum(live, _STRETCH)) * live
+    smooth = ramp_down(leverage.max(-1, keepdims=True), _SMOOTH) * ramp_down(_jump_count(state, found), _JUMPS)
     removed = series.pilot - state.values
     return ((series.pilot - found.state.level) / 2 + smooth * removed) * ramp_down(removed**2 * state.weights, _ASTRAY)
 
@@ -86,8 +105,8 @@ def _freedom(state: State, model: Model, found: Posterior) -> tuple[Members, Mem
 def _jump_price(series: Series) -> Float[Array, " sites"]:
     """A jump is less likely among many sites, and within a short gap."""
     xp, gaps, live = namespace(series.gaps, series.sites), series.gaps, series.sites.live
-    short = xp.clip(safe_divide(gaps * box_sum(live, 9), box_sum(gaps, 9)), 1e-9, 1)
-    return xp.maximum(_JUMP_COST + 2 * xp.log(live.sum() / 500 / short), 0.6 * _JUMP_COST)
+    short = xp.clip(safe_divide(gaps * box_sum(live, _GAPS), box_sum(gaps, _GAPS)), _SHORTEST, 1)
+    return xp.maximum(_JUMP_COST + 2 * xp.log(live.sum() / _USUAL_SITES / short), _LEAST_COST * _JUMP_COST)
 
 
 def _round(series: Series, state: State) -> State:
@@ -103,18 +122,19 @@ def _round(series: Series, state: State) -> State:
         / scale
     )
     freedom, used = _freedom(state, model, found)
-    precision = xp.maximum(score.ll, 1e-12)
+    precision = xp.maximum(score.ll, _TINY)
     statistic = score.level**2 / scale / precision
     # A new jump goes mostly to the gap with the highest score, among those that compete for it.
-    claim = (statistic / (100 + statistic / 10)) ** 6
+    claim = (_CEILING * statistic / (_BENT + statistic)) ** _COMPETITION
     lengths = xp.stack([freedom / _WINDOW] * 2 + [freedom + used])
     energy, expected, claims = nearby_sum(xp.stack([energy, freedom, claim]), lengths)
-    process_variance = state.process_variance * xp.clip((energy + 0.5) / (expected + 0.5), 1 / 30, 30) ** _OVERSHOOT
+    misfit = xp.clip((energy + _PRIOR_ENERGY) / (expected + _PRIOR_ENERGY), 1 / _FASTEST, _FASTEST)
+    process_variance = state.process_variance * misfit**_OVERSHOOT
 
     price = _jump_price(series)
     jump = state.jump * statistic / (1 + (price - 1) * (1 - used))
-    jump = jump + 3 * claim / (claims + 1e-12) * xp.maximum(statistic - price, 0) / precision
-    jump = xp.minimum(jump, model.vague) * (1 - ramp_down(jump * precision, (0.01, 0.03))) * (series.gaps > 0)
+    jump = jump + _HEAD_START * claim / (claims + _TINY) * xp.maximum(statistic - price, 0) / precision
+    jump = xp.minimum(jump, model.vague) * (1 - ramp_down(jump * precision, _FADING)) * (series.gaps > 0)
     state = state._replace(process_variance=process_variance, jump=jump * np.arange(2, dtype=jump.dtype)[:, None])
     if series.robustness is None:
         return state

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..._engine import Array, namespace, safe_divide, safe_sqrt, scan, window
-from ..noise.level import box_sum, ramp_down, robust_level
+from ..._series.robust import box_sum, ramp_down, robust_level
 from .kalman import evidence
 from .model import Series, State, merged, model_of, scale_and_cost
 

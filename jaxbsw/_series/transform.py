@@ -14,13 +14,13 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from ..._design.level import Statistics, draft_level
-from ..._design.loop import at_full_width, in_both_phases
-from ..._design.moments import finest_moments
-from ..._design.options import Options
-from ..._design.pairs import LinePairs, draft_halo
-from ..._design.prefilter import knots_for
-from ..._engine import (
+from .._design.level import Statistics, draft_level
+from .._design.loop import at_full_width, in_both_phases
+from .._design.moments import finest_moments
+from .._design.options import Options
+from .._design.pairs import LinePairs, draft_halo
+from .._design.prefilter import knots_for
+from .._engine import (
     Array,
     Band,
     Chunk,
@@ -41,12 +41,12 @@ from ..._engine import (
     static,
     window,
 )
-from ..._lifting.family import family_named
-from ..._splines.grid import coefficient_grid
-from ..._variance.propagation import finest_covariance, finest_gram, precisions
-from ..._wavelet.layout import Layout
-from ..._wavelet.stencil import SIDES
-from ..noise.sites import Sites
+from .._lifting.family import family_named
+from .._splines.grid import coefficient_grid
+from .._variance.propagation import finest_covariance, finest_gram, precisions
+from .._wavelet.layout import Layout
+from .._wavelet.stencil import SIDES
+from .sites import Sites
 
 
 @pytree

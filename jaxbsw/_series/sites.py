@@ -5,8 +5,8 @@ import dataclasses
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from ..._engine import Array, Scalar, namespace, pytree, safe_divide, segment_sum, stop_gradient
-from ..._inputs.periods import folded_into
+from .._engine import Array, Scalar, namespace, pytree, safe_divide, segment_sum, stop_gradient, window
+from .._inputs.periods import folded_into
 
 # Positions tie if they differ by so many roundings, but not by more than this share of the mean gap.
 _ROUNDINGS, _MOST_SLACK = 4, 0.1
@@ -31,17 +31,14 @@ class Sites:
 
     @staticmethod
     def of(x: Float[Array, " points"], weights: Float[Array, " points"], slack: Float[Array, " points"]) -> "Sites":
-        """Points of weight zero are left out, and one within its `slack` of the one before ties with it.
+        """Points of weight zero are left out.
 
         Traced sites keep the length of `x`, by repeating the last one.
         """
         xp = namespace(x, weights)
         counts = weights > 0
-        keys = xp.where(counts, x, np.inf)
-        ranking = xp.argsort(keys, stable=True)
-        ordered = keys[ranking]
-        opens = xp.concatenate([np.array([True]), ordered[1:] > (ordered + slack[ranking])[:-1]])
-        opens = opens & (ordered < np.inf)
+        ranking, opens = in_order(x, counts, slack)
+        ordered = xp.where(counts, x, np.inf)[ranking]
         last, numbers = xp.asarray(opens.sum() - 1), xp.cumsum(opens) - 1
         size = int(last) + 1 if xp is np else len(x)
         group = xp.where(counts, numbers[xp.argsort(ranking)], 0)
@@ -76,6 +73,21 @@ class Sites:
         """The weighted mean at each site."""
         sums = segment_sum(namespace(y, self).where(self.share > 0, y, 0) * self.share, self.group, len(self.positions))
         return sums if self.source is None else sums[..., self.source] * self.live
+
+
+def in_order(
+    x: Float[Array, "*batch points"], counts: Bool[Array, "*batch points"], slack: Float[Array, "*batch points"]
+) -> tuple[Int[Array, "*batch points"], Bool[Array, "*batch points"]]:
+    """The order of the points, with those that do not count last, and which of them in that order open a site.
+
+    One that lies within the `slack` of the point before it ties with that.
+    """
+    xp = namespace(x, counts, slack)
+    keys = xp.where(counts, x, np.inf)
+    ranking = xp.argsort(keys, axis=-1, stable=True)
+    ordered, reach = (xp.take_along_axis(part, ranking, -1) for part in (keys, keys + slack))
+    is_first = np.arange(x.shape[-1]) == 0
+    return ranking, (is_first | (ordered > window(reach, -1, x.shape[-1]))) & (ordered < np.inf)
 
 
 def phases(

@@ -17,8 +17,8 @@ from .._inputs.periods import folded_into, read_period, within_few_periods
 from .._inputs.positions import Origin, as_positions
 from .._inputs.units import comparable, convert
 from .._inputs.weights import zeroed
-from .noise.repeats import Repeats
-from .noise.sites import phases
+from .repeats import Repeats
+from .sites import in_order, phases
 
 # Among other error bars, one of 0 counts as this share of the least.
 _NEGLIGIBLE = 0.01
@@ -165,10 +165,7 @@ def usable_series(
         )
     x, present = np.broadcast_arrays(x, weights > 0)
     folded, slack = phases(x, present, period)
-    keys = np.where(present, folded, np.nan)
-    ranking = np.argsort(keys, axis=-1)
-    ordered, slack = (np.take_along_axis(np.asarray(part), ranking, -1) for part in (keys, slack))
-    counts = (ordered[:, 1:] > (ordered + slack)[:, :-1]).sum(-1) + present.any(-1)
+    counts = np.sum(np.asarray(in_order(folded, present, slack)[1]), axis=-1)
     need = f"a series needs at least {fewest} distinct x with a value and a positive weight"
     if counts.max() < fewest:
         which = "no series has more than" if len(counts) > 1 else "the data has"
@@ -187,13 +184,13 @@ def named_series(chosen: Bool[Array, " series"], shape: tuple[int, ...]) -> str:
     return named + f" and {len(rows) - 5} more" * (len(rows) > 5)
 
 
-def warn_if_in_doubt(repeats: Repeats | None, shape: tuple[int, ...], noise: str, stacklevel: int) -> None:
+def warn_if_in_doubt(repeats: Repeats, shape: tuple[int, ...], noise: str, stacklevel: int) -> None:
     """`noise` is the argument that gives the noise level."""
-    if repeats and repeats.doubtful.any():
+    if repeats.doubtful.any():
         which = f"Series {named_series(repeats.doubtful, shape)}: " if shape else ""
         warnings.warn(
             f"{which}y comes in runs of equal values, which are kept as true steps. If a logger or ffill held them, "
-            f"set all but the first of each run to NaN. If they are steps without noise, pass {noise}=0.",
+            f"set all but the first of each run to NaN. If they are steps, state their noise, as in {noise}=0.",
             RuntimeWarning,
             stacklevel=stacklevel,
         )
