@@ -135,7 +135,9 @@ class Denoised:
         count = int(self._last) + 1
         breaks, powers = scipy_spline.coefficients(sites[:count], pieces.reshape(-1, *pieces.shape[-2:])[..., :count])
         end = -np.inf if self._end is None or self._period_digits is not None else float(np.max(self._end))
-        if end > breaks[-1]:  # the last points are copies, over which the curve keeps its end value
+        if 0 < end - breaks[-1] < 1e-6 * (breaks[-1] - breaks[-2]):  # the last points tie, but for rounding
+            breaks[-1] = end
+        elif end > breaks[-1]:  # the last points are copies, over which the curve keeps its end value
             level = np.outer([0, 0, 0, 1], pieces[..., 0, count - 1])[..., None]
             breaks, powers = np.r_[breaks, end], np.concatenate([powers, level], axis=-1)
         shaped = np.stack([self._batch.restore(part, part.shape[-1:]) for part in powers])

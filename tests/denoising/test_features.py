@@ -126,6 +126,7 @@ def test_positions_that_differ_by_rounding_tie(period):
     out = jaxbsw.denoise(x, y, period=period)
     assert len(out.spline().x) == 365 + bool(period)
     assert abs(out(x, 1)).max() < 100
+    np.testing.assert_allclose(out.spline()(x), out.values, atol=1e-9)
 
 
 def test_distinct_positions_stay_apart():

@@ -91,7 +91,7 @@ def test_bad_files_are_explained(tmp_path):
             jaxbsw.load(path)
     for content, message in [
         ({"x": np.ones(3)}, "not a jaxbsw wavelet"),
-        (arrays | {"jaxbsw_format": 4}, "newer.*Upgrade"),
+        (arrays | {"jaxbsw_format": 5}, "newer.*Upgrade"),
         ({name: array for name, array in arrays.items() if name != "wavelet.knots"}, "damaged"),
         (arrays | {"wavelet.knots": np.ones(4)}, "damaged"),
         (arrays | {"wavelet.knots": np.array([None])}, "damaged"),
