@@ -1,7 +1,7 @@
 """Plots, with matplotlib (the ``plot`` extra)."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -217,7 +217,7 @@ def variance_by_scale(
         The axes.
     """
     if np.ndim(result.variance) != 1:
-        raise ValueError(f"The result is for a batch of shape {np.shape(result.noise)}. Pass that of one series.")
+        raise ValueError(f"The result is for a batch of shape {np.shape(result.noise)}. Pass one series, as result[0].")
     ax, edges = _axes(ax), np.repeat(result.edges, 2)[1:-1]
     (line,) = ax.loglog(edges, np.repeat(result.variance, 2), linewidth=1.6, label=label)
     if level is not None:
@@ -232,7 +232,22 @@ def variance_by_scale(
         def inverse(values: ArrayLike) -> np.ndarray:
             return 1 / (length * np.maximum(values, 1e-300))
 
-        ax.secondary_xaxis("top", functions=(inverse, inverse)).set_xlabel(f"period, {unit}" if unit else "period")
+        top = ax.secondary_xaxis("top", functions=(inverse, inverse))
+        top.set_xlabel(f"period, {unit}" if unit else "period")
+        for axis in (ax.xaxis, top.xaxis):
+            _label_few_ticks(axis)
     if label:
         ax.legend()
     return ax
+
+
+def _label_few_ticks(axis: Any) -> None:
+    """On a logarithmic axis of under two decades, matplotlib labels so many minor ticks that they overprint."""
+    from matplotlib.ticker import FuncFormatter
+
+    def label(value: float, _: Any) -> str:
+        low, high = sorted(axis.get_view_interval())
+        digit = round(value / 10 ** np.floor(np.log10(value) + 1e-9))
+        return f"{value:g}" if high < 20 * low and digit in (2, 5) else ""
+
+    axis.set_minor_formatter(FuncFormatter(label))

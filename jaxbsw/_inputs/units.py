@@ -74,3 +74,26 @@ def _converted(array: np.ndarray, unit: Any, target: Any) -> np.ndarray:
     if "pint" in package_of(unit):
         return np.asarray(attach(array, unit).to(target).magnitude)
     return np.asarray(unit.to(target, array))
+
+
+def without_angle(array: np.ndarray, unit: Any, target: Any) -> tuple[np.ndarray, Any]:
+    """Frequencies whose `unit` counts cycles or radians, as plain cycles in a unit that converts to `target`.
+
+    pint takes a cycle for the number 2 pi, and astropy for a dimension.
+    """
+
+    def radians(own: Any) -> tuple[Any, Any]:
+        """The power of the radian in a unit, and astropy's radian."""
+        if own is None or isinstance(own, str):
+            return 0, 1
+        if "pint" in package_of(own):
+            return dict((1 * own).to_root_units().unit_items()).get("radian", 0), 1
+        parts = own.decompose()
+        return next(
+            ((power, base) for base, power in zip(parts.bases, parts.powers, strict=True) if base.name == "rad"), (0, 1)
+        )
+
+    (power, radian), (wanted, _) = radians(unit), radians(target)
+    if power != wanted + 1:
+        return array, unit
+    return array / (2 * np.pi), unit if "pint" in package_of(unit) else unit / radian

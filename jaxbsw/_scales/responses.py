@@ -58,15 +58,15 @@ class Details(NamedTuple):
 class Pools(NamedTuple):
     """Detail i belongs to pool ``pool[i]``, and makes up ``share[i]`` of its mean square.
 
-    That mean has `freedom` degrees of freedom, and the expected value ``response @ variances + noise``, where the
-    variances are those of the signal in the cells between `edges`.
+    That mean has `freedom` degrees of freedom, and the expected value ``response.mean(-1) @ variances + noise``,
+    where the variances are those of the signal in the cells between `edges`. The last axis has lines within each.
     """
 
     details: Details
     pool: Int[np.ndarray, " details"]
     share: Float[np.ndarray, " details"]
     freedom: Float[np.ndarray, " pools"]
-    response: Float[np.ndarray, "pools cells"]
+    response: Float[np.ndarray, "pools cells samples"]
     edges: Float[np.ndarray, " edges"]
 
     @staticmethod
@@ -82,7 +82,7 @@ class Pools(NamedTuple):
 
         within = 2 ** ((np.arange(_SAMPLES) + 0.5) / (_SAMPLES * CELLS_PER_OCTAVE))
         each = [np.bincount(pool, share * own) for own in details.responses(x, np.outer(edges[:-1], within).ravel())]
-        response = np.reshape(each, (-1, _SAMPLES, len(freedom))).mean(1).T
+        response = np.reshape(each, (-1, _SAMPLES, len(freedom))).transpose(2, 0, 1)
         return Pools(details, pool, share, freedom, response, edges)
 
     def mean_squares(self, y: Float[np.ndarray, " sites"]) -> Float[np.ndarray, " pools"]:

@@ -1,5 +1,7 @@
 """From the cells of a fitted spectrum to the bands that were asked for, with their intervals."""
 
+import dataclasses
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,7 +10,7 @@ from jaxtyping import Float
 from .._engine import pytree, static
 from .._inputs.options import normal_quantile
 from .responses import CELLS_PER_OCTAVE
-from .spectrum import Spectrum
+from .spectrum import Spectrum, peaks
 
 Bands = Float[np.ndarray, "*series bands"]
 
@@ -16,24 +18,36 @@ Bands = Float[np.ndarray, "*series bands"]
 _UNSURE = (0.5, 0.9)
 # From this standard error on it is the variance itself, and not its logarithm, whose error is about normal.
 _LINEAR = 1.5
-# A peak is what a cell has beyond twice the geometric mean of the cells that lie so far to its sides.
-_FLANK = 2 * CELLS_PER_OCTAVE
+# The share of a peak that its side lobes may put into the next cell.
+_LOBES = 0.3
+# A peak that stands so far above its flanks may be a line.
+_SHARP = 8
+# A line is at an edge within the first of these distances in octaves, and clear of it beyond the second.
+_NEAR_EDGE = (0.27, 0.42)
+# In so many cells below half a cycle in the median gap, too few levels respond to place a line by its centroid.
+_BLURRED = 2 * CELLS_PER_OCTAVE
+# A band can hide so many times the standard error that it would have if all others were known.
+_UNSEEN = 3
+# It is hidden if its variance is below these shares of that.
+_HIDDEN = (0.05, 0.15)
 
 
 @pytree
 class VarianceByScale:
     """The variance of each series in bands of frequency, and the slope of its spectrum.
 
-    Numbers are plain arrays. Variances are in the square of the unit of y.
+    Numbers are plain arrays. Variances are in the square of the unit of y. For a batch, ``result[i]`` is series i's.
 
     Attributes:
         edges: The increasing frequencies that bound the bands, in cycles per unit of x, or per second for times.
         variance: The variance of the signal in each band, of shape ``(*series, bands)``. It is NaN for a band that
             reaches below one cycle in the record, or above half a cycle in the shortest gap.
-        noise: For each series, the variance of the white noise. With `errors` it is their mean square.
+        noise: For each series, the variance of the white noise, and of a signal too fast for the shortest gap.
+            With `errors` it is their mean square.
         slope: For each series, b in the spectrum proportional to ``f ** -b`` that fits best. It is NaN if noise alone
             explains the data as well.
-        slope_error: The standard error of `slope`, if the spectrum is such a power law.
+        slope_error: The standard error of `slope`, if the spectrum is such a power law. It allows for other readings
+            that are nearly as likely.
         unit: The name of the unit of x, or `None` if it has none.
     """
 
@@ -60,12 +74,23 @@ class VarianceByScale:
         high = self.variance * np.exp(z * np.minimum(error, _LINEAR)) * np.maximum(error / _LINEAR, 1)
         return np.maximum(low - self._leakage, 0), high + self._leakage
 
+    def __getitem__(self, index: Any) -> "VarianceByScale":
+        """The result for some series of a batch, or for one."""
+        if not (shape := np.shape(self.noise)):
+            raise IndexError("This result is that of one series, so it takes no index. Its bands are in .variance.")
+        rows = np.arange(math.prod(shape)).reshape(shape)[index]
+        names = "variance", "noise", "slope", "slope_error", "_log_error", "_leakage"
+        parts = {name: getattr(self, name) for name in names}
+        return dataclasses.replace(
+            self, **{name: part.reshape(-1, *part.shape[len(shape) :])[rows] for name, part in parts.items()}
+        )
+
     def __repr__(self) -> str:
         return f"VarianceByScale(shape={np.shape(self.variance)}, slope={self.slope}, noise={self.noise})"
 
 
 class InBands(NamedTuple):
-    """The standard error of the logarithm, and how much a narrow peak nearby may have added or taken."""
+    """The standard error of the logarithm, and how much a narrow peak nearby may have added or taken, or be hidden."""
 
     variance: Bands
     log_error: Bands
@@ -83,6 +108,25 @@ def in_bands(spectrum: Spectrum, cells: Float[np.ndarray, " _cells"], edges: Flo
     narrowness = np.maximum(1 / np.diff(edges[:, 0]) - 1, 0) / 4
     log_error = np.sqrt(((shares @ spectrum.covariance) * shares).sum(1) + narrowness)
 
-    logs = np.pad(np.log(variances), _FLANK, "reflect", reflect_type="odd")
-    peaks = np.maximum(variances - 2 * np.exp((logs[: -2 * _FLANK] + logs[2 * _FLANK :]) / 2), 0)
-    return InBands(variance, log_error, ((1 - inside) * 16.0 ** np.minimum(overlaps, 0)) @ peaks)
+    # A peak spills over its edges, and its side lobes reach further.
+    apart = np.minimum(overlaps, 0)
+    leakage = ((1 - inside) * np.maximum(16.0**apart, _LOBES * 4.0**apart)) @ peaks(variances, 2)
+    leakage = leakage + (inside * _may_lie_outside(spectrum, cells, edges)) @ peaks(variances, _SHARP)
+    # Below what the data can show, the prior alone has spoken, however sure it is.
+    unseen = _UNSEEN * inside.sum(1) / np.sqrt(((inside @ spectrum.information) * inside).sum(1))
+    return InBands(variance, log_error, leakage + unseen * np.interp(variance / unseen, _HIDDEN, (1, 0)))
+
+
+def _may_lie_outside(
+    spectrum: Spectrum, cells: Float[np.ndarray, " _cells"], edges: Float[np.ndarray, "_edges 1"]
+) -> Float[np.ndarray, "_bands _cells_used"]:
+    """For each band and cell, the share of a line there that may as well lie beyond an edge. Bounds are in octaves.
+
+    It falls with the distance of the cell from the edges, and with that of the centroid of it and its two neighbours.
+    """
+    variances, middles, three = spectrum.variances, (cells[:-1] + cells[1:]) / 2, np.ones(3)
+    centroids = np.convolve(middles * variances, three, "same") / np.convolve(variances, three, "same")
+    placed = np.arange(len(variances)) < spectrum.typical - _BLURRED
+    of_cell = np.maximum(np.minimum(cells[:-1] - edges[:-1], edges[1:] - cells[1:]), 0)
+    of_centroid = np.minimum(centroids - edges[:-1], edges[1:] - centroids) * placed
+    return 16.0**-of_cell * np.interp(of_centroid, _NEAR_EDGE, (1, 0))
