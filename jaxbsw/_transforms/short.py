@@ -1,9 +1,8 @@
-"""A quicker way for plain calls on short series, whose time would go into checks and into passing the weights.
+"""A quicker way for plain calls on short series, alone or in a batch: it has few checks, and one array of weights.
 
 It takes only calls that plainly fit, and binds the same primitive with the same plan as any other call.
 """
 
-import math
 import weakref
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -15,7 +14,7 @@ from .._engine import is_on_device, original_of, packed, private_copy, serves_xl
 from .._wavelet.transform import Transform
 from .._wavelet.wavelet import Wavelet
 
-# The most entries of such data.
+# The most positions of such a series. The wavelet of a longer one is not worth a second copy of its weights.
 _SHORT = 2**14
 
 
@@ -51,14 +50,14 @@ def short_call(caller: str, arrays: Sequence[Any], w: Any, axis: Any) -> list[ja
 
 
 def _is_short_and_plain(arrays: Sequence[Any], size: int, axis: Any) -> bool:
-    """Whether all are NumPy arrays or all concrete JAX arrays, with a few series of this `size` along the last axis."""
-    if len(set(map(type, arrays))) != 1 or type(axis) is not int:
+    """Whether all are NumPy arrays or all concrete JAX arrays, with series of this `size` along the last axis."""
+    if size > _SHORT or len(set(map(type, arrays))) != 1 or type(axis) is not int:
         return False
     first = arrays[0]
     if type(first) is not np.ndarray and not is_on_device(first):
         return False
     shape = first.shape
-    return axis in (-1, len(shape) - 1) and 0 < math.prod(shape[:-1]) * size <= _SHORT
+    return axis in (-1, len(shape) - 1) and 0 not in shape
 
 
 def _pack(caller: str, w: Wavelet) -> _Packed | None:

@@ -12,7 +12,7 @@ from oracles import assert_all_close, needs_kernel
 import jaxbsw
 from jaxbsw._engine.plans import merging, native
 from jaxbsw._engine.plans.derivatives import seed, tangent, transpose, twin
-from jaxbsw._engine.plans.plan import ONES, RESULT, Plan, Sum, Term, trimmed
+from jaxbsw._engine.plans.plan import ONES, RESULT, Plan, Sum, Term, fused, trimmed
 from jaxbsw._engine.plans.primitive import bind
 from jaxbsw._engine.plans.pure import evaluate
 
@@ -169,6 +169,21 @@ def test_on_the_kernel_along_any_axis(monkeypatch, axis):
         runner = functools.partial(from_numpy, tiles=int(rng.choice([1, 2, 3, 11])), axis=axis)
         batch = int(rng.choice([1, 1, 2, 3])), int(rng.choice([1, 2, 5, 8, 13, 31, 67, 300], p=[0.14] * 7 + [0.02]))
         check(runner, rng, [20, 150, 500][number % 3], batch, far=number % 2)
+
+
+@pytest.mark.parametrize("obstacle", [None, "output", "read twice", "read later", "longer", "shifted", "negated"])
+def test_a_signal_that_is_only_added_to_another_is_not_stored(rng, obstacle):
+    shapes = (30,), (3, 30), (2, 70), (70,), (71 if obstacle == "longer" else 70,), (70,)
+    copy = Term(ONES, RESULT, 3, start=int(obstacle == "shifted"), sign=-1 if obstacle == "negated" else 1)
+    sums = (
+        Sum(3, (Term(1, 0, RESULT, 3, -1, 2), Term(2, RESULT, 0, 2))),
+        Sum(4, (Term(ONES, RESULT, 0), *[copy] * (2 if obstacle == "read twice" else 1))),
+        Sum(5, (Term(2, RESULT, 3 if obstacle == "read later" else 0, 2, 1),)),
+    )
+    plan = Plan(shapes, (0, 1, 2), sums, (3, 4, 5) if obstacle == "output" else (4, 5))
+    assert [step.target for step in fused(plan).sums] == ([3, 4, 5] if obstacle else [4, 5])
+    values = draw(rng, plan, plan.inputs, (2,))
+    assert_all_close(list(dense(fused(plan), values).values()), list(dense(plan, values).values()), 1e-12)
 
 
 @needs_kernel

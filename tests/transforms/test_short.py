@@ -11,6 +11,7 @@ import pytest
 from oracles import assert_all_close, cpu_mesh, needs_kernel, pair_for, uneven
 
 import jaxbsw
+from jaxbsw._engine.plans import primitive
 from jaxbsw._transforms import short
 
 pytestmark = [needs_kernel, pytest.mark.usefixtures("quick_compiles", "on_cpu")]
@@ -34,6 +35,23 @@ def test_it_equals_the_usual_way_to_the_bit(rng, options):
             coeffs = forward(data, usual)
             assert_all_close([*forward(data, w), inverse(coeffs, w)], [*coeffs, inverse(coeffs, usual)], 0)
         assert not any(known.get(usual.transform) for known in short._PACKED.values())
+
+
+@pytest.mark.parametrize(
+    "rows, size, options, expected",
+    [(150, 2**14, {}, "tiles"), (70, 2**14, {"levels": 9, "decimated": False}, "passes"), (4, 2**14, {}, "whole")],
+)
+def test_a_large_batch_takes_it_too_in_tiles_or_passes(monkeypatch, rng, rows, size, options, expected):
+    """The larger ones are shared between threads, which fetch their rows ahead."""
+    chosen, choose = [], primitive.tiles_of_one_pass
+    monkeypatch.setattr(primitive, "tiles_of_one_pass", lambda *given: chosen.append(choose(*given)) or chosen[-1])
+    w = jaxbsw.design_for_samples(np.cumsum(rng.uniform(0.2, 1.8, size)), order=2, **{"levels": 4} | options)
+    (forward, inverse), y = pair_for(w), rng.standard_normal((rows, size), np.float32)
+    coeffs = forward(y, w)
+    assert {None: "passes", 1: "whole"}.get(chosen[0], "tiles") == expected
+    with jaxbsw.kernel.disabled():
+        assert_all_close(coeffs, jax.device_get(w.transform).decompose(y), 1e-4)
+    np.testing.assert_allclose(inverse(coeffs, w), y, atol=1e-4)
 
 
 def test_it_answers_for_no_other_call():

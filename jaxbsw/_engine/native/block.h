@@ -21,7 +21,7 @@ struct Block : Vectors<T, Bytes> {
   JAXBSW_INLINE void Add(const Reading& reading, Rows<T> from, Index k) {
     if (reading.form == kPlain) {
       if constexpr (Bytes == 64) {
-        if (reading.spacing == 1) return AddNeighbours(from + k, reading.taps);
+        if (reading.spacing == 1) return AddNeighbours(from + k, reading.taps, Order());
       }
       AddPlain(from + k, reading.taps, reading.spacing);
     } else if (reading.form == kEntries) {
@@ -99,29 +99,27 @@ struct Block : Vectors<T, Bytes> {
     }
   }
 
-  // With AVX-512 every unaligned load crosses a cache line, and loads are what limits a sum. So a run of taps is
-  // shifted out of three vectors.
-  JAXBSW_INLINE void AddNeighbours(Rows<T> from, Index taps) {
-    while (taps >= 8) AddRun(from, taps, std::make_index_sequence<8>());
-    if (taps >= 4) AddRun(from, taps, std::make_index_sequence<4>());
-    if (taps == 3) return AddRun(from, taps, std::make_index_sequence<3>());
-    if (taps == 2) return AddRun(from, taps, std::make_index_sequence<2>());
-    if (taps == 1) return AddRun(from, taps, std::make_index_sequence<1>());
+  // With AVX-512 every unaligned load crosses a cache line. So a run of taps is shifted out of three vectors of each
+  // row, the last of which goes beyond what the taps reach.
+  template <std::size_t... Tap>
+  JAXBSW_INLINE void AddNeighbours(Rows<T> from, Index taps, std::index_sequence<Tap...>) {
+    for (; taps > 0; taps -= sizeof...(Tap), from.data += sizeof...(Tap)) {
+      Vector entries[Height][3];
+      EachRow<Height>(from, [&](int r, const T* row) JAXBSW_LAMBDA {
+        JAXBSW_UNROLLED for (int v = 0; v < 3; ++v) entries[r][v] = Hold(row + v * kLanes);
+      });
+      (void)((Index(Tap) < taps && (AddShifted<Tap>(entries), true)) && ...);
+    }
   }
 
-  template <std::size_t... Tap>
-  JAXBSW_INLINE void AddRun(Rows<T>& from, Index& taps, std::index_sequence<Tap...>) {
-    constexpr int kTaps = sizeof...(Tap);
-    Vector own[kTaps][2];
-    JAXBSW_UNROLLED for (int t = 0; t < kTaps; ++t) own[t][0] = Weight(), own[t][1] = Weight();
-    EachRow<Height>(from, [&](int r, const T* row) JAXBSW_LAMBDA {
-      // The third vector ends with the last entry that is needed, so that nothing is read beyond an input.
-      const Vector a = Hold(row), b = Hold(row + kLanes), last = Hold(row + kLanes + kTaps - 1);
-      const Vector c = Base::template Shifted<(kLanes - kTaps + 1) % kLanes>(last, last, Order());
-      ((sums[r][0] += own[Tap][0] * Base::template Shifted<Tap>(a, b, Order())), ...);
-      ((sums[r][1] += own[Tap][1] * (Tap == kTaps - 1 ? last : Base::template Shifted<Tap>(b, c, Order()))), ...);
-    });
-    from.data += kTaps, taps -= kTaps;
+  template <int Tap>
+  JAXBSW_INLINE void AddShifted(const Vector (&entries)[Height][3]) {
+    JAXBSW_UNROLLED for (int v = 0; v < 2; ++v) {
+      const Vector weight = Weight();
+      JAXBSW_UNROLLED for (int r = 0; r < Height; ++r) {
+        sums[r][v] += weight * Base::template Shifted<Tap>(entries[r][v], entries[r][v + 1], Order());
+      }
+    }
   }
 
   JAXBSW_INLINE void AddDown(Rows<T> from, Index taps) {

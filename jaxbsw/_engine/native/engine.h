@@ -3,6 +3,7 @@
 
 #include "block.h"
 #include "lone.h"
+#include "lookahead.h"
 
 namespace jaxbsw {
 
@@ -19,6 +20,7 @@ struct Source : Reading {
 template <typename T>
 struct Task {
   const Schedule* schedule;
+  Lookahead<T, kRows>* lookahead;
   const Rows<T>* arrays;
   Index buffers;
   T* packed;
@@ -92,27 +94,10 @@ struct Engine : Vectors<T, Bytes> {
   }
 
   template <int Height>
-  static JAXBSW_INLINE void Sum(const Task<T>& task, const Step& step, Index row, bool fresh) {
-    Source<T>*const first = task.sources, *last = first;
-    for (Index i = step.readings.low; i < step.readings.high; ++i) {
-      const Reading& reading = task.schedule->readings[i];
-      *last++ = {reading, At(task, reading.from, row)};
-    }
-    const Rows<T> to = At(task, step.to, row), also = At(task, step.also, row);
-    T* packed = task.packed + step.packed;
-    Range lone{0, Height == 1 && !step.each ? (step.count - 1) * kBlock : 0};
-    for (const Source<T>* source = first; source < last && !lone.empty(); ++source)
-      lone = lone.within(Lone::Inside(*source));
-    for (Index k = 0, end = step.count * kBlock, each = step.each; k < end; k += kBlock, packed += each) {
-      if (Height == 1 && lone.holds(k)) {
-        SumLone(task, first, last, k, to.data, also.data);
-        k += kBlock;
-        continue;
-      }
-      if (fresh) {
-        T* next = packed;
-        for (const Source<T>* source = first; source < last; ++source) next = Pack(task, *source, k, next);
-      }
+  static JAXBSW_INLINE void SumBlocks(const Task<T>& task, const Source<T>* first, const Source<T>* last, Range range,
+                                      const T* packed, Rows<T> to, Rows<T> also) {
+    for (Index k = range.low; k < range.high; k += kBlock) {
+      if (Height > 1) task.lookahead->Advance();
       Block<T, Bytes, Height> block(packed);
       const Source<T>* source = first;
       if (source < last && source->form == kUp) {
@@ -122,6 +107,35 @@ struct Engine : Vectors<T, Bytes> {
       for (; source < last; ++source) block.Add(*source, source->rows, k);
       block.StoreAt(to + k);
       if (also.data) block.StoreAt(also + k);
+      packed = block.weights;
+    }
+  }
+
+  template <int Height>
+  static JAXBSW_INLINE void Sum(const Task<T>& task, const Step& step, Index row, bool fresh) {
+    Source<T>*const first = task.sources, *last = first;
+    for (Index i = step.readings.low; i < step.readings.high; ++i) {
+      const Reading& reading = task.schedule->readings[i];
+      *last++ = {reading, At(task, reading.from, row)};
+    }
+    const Rows<T> to = At(task, step.to, row), also = At(task, step.also, row);
+    T* packed = task.packed + step.packed;
+    const Index end = step.count * kBlock;
+    if (Height > 1 && !fresh) return SumBlocks<Height>(task, first, last, {0, end}, packed, to, also);
+    Range lone{0, Height == 1 && !step.each ? end - kBlock : 0};
+    for (const Source<T>* source = first; source < last && !lone.empty(); ++source)
+      lone = lone.within(Lone::Inside(*source));
+    for (Index k = 0; k < end; k += kBlock, packed += step.each) {
+      if (Height == 1 && lone.holds(k)) {
+        SumLone(task, first, last, k, to.data, also.data);
+        k += kBlock;
+        continue;
+      }
+      if (fresh) {
+        T* next = packed;
+        for (const Source<T>* source = first; source < last; ++source) next = Pack(task, *source, k, next);
+      }
+      SumBlocks<Height>(task, first, last, {k, k + kBlock}, packed, to, also);
     }
   }
 
@@ -154,6 +168,7 @@ struct Engine : Vectors<T, Bytes> {
 
   template <int Height>
   static JAXBSW_INLINE void RunRows(const Task<T>& task, Index row) {
+    task.lookahead->Begin(task.arrays, row);
     for (const Step& step : task.schedule->steps) {
       const Rows<T> to = At(task, step.to, row);
       if (step.action == kSum) {

@@ -133,11 +133,18 @@ class Schedule {
     if (!range.empty()) steps.push_back({kCopy, range.size(), to + range.low, from + range.low});
   }
 
+  // The entries that blocks may load for these positions. Neighbouring taps take whole vectors.
+  Range Loaded(const Term& term, int side, Range positions) const {
+    const Range reach = Reach(term, side, positions);
+    const bool shifted = term.weights != kResult && term.spacing == 1 && FormOf(term) == kPlain;
+    return shifted ? Range{reach.low, reach.low + positions.size() + Ceiling(term.taps, lanes_)} : reach;
+  }
+
   // Where a term reads one side for these positions: where that is, or for the end of an input, in a copy with zeros
   // beyond it.
   Place Source(const Use& use, int side, Range positions) {
     const Index variable = Factor(*use.term, side);
-    const Range range = Reach(*use.term, side, positions), whole = needs_.Whole(variable);
+    const Range range = Loaded(*use.term, side, positions), whole = needs_.Whole(variable);
     if (variable >= inputs_) return places_[use.pieces[side]] + range.low;
     const Place input{variables_[variable].buffer, 0};
     if (whole.holds(range)) return input + range.low;
@@ -181,7 +188,8 @@ class Schedule {
       for (int side : {kOfRows, kOfColumns}) {
         const Index factor = Factor(*use.term, side);
         const bool is_input = factor >= 0 && factor < inputs_;
-        if (is_input && use.blocks.holds(k) && !needs_.Whole(factor).holds(Reach(*use.term, side, block))) return false;
+        if (is_input && use.blocks.holds(k) && !needs_.Whole(factor).holds(Loaded(*use.term, side, block)))
+          return false;
       }
     }
     return piece.owned.empty() || piece.owned.holds(block);

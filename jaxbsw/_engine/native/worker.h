@@ -9,8 +9,6 @@
 
 namespace jaxbsw {
 
-constexpr Index kCacheLine = 64;
-
 struct Job {
   Program program;
   Counts counts;
@@ -80,7 +78,8 @@ class RowWorker {
     if (tile_ != portion.tile) Prepare(portion.tile);
     FindArrays(job_, portion, arrays_.data());
     const Range rows{FirstRow(portion.part), FirstRow(portion.part + 1)};
-    runner_.run({&schedule_, arrays_.data(), Index(job_.program.homes.size()), packed_, sources_.data(), fresh_, rows});
+    runner_.run({&schedule_, &lookahead_, arrays_.data(), Index(job_.program.homes.size()), packed_, sources_.data(),
+                 fresh_, rows});
     fresh_ = fresh_ && rows.empty();
   }
 
@@ -97,6 +96,7 @@ class RowWorker {
     sources_.resize(schedule_.readings.size());
     arrays_.resize(job_.program.homes.size());
     for (Index i = 0; i < schedule_.slots; ++i) arrays_.push_back({packed_ + packed + i * slot, schedule_.pitch});
+    lookahead_.Prepare(job_.program, counts_, schedule_, tile);
     tile_ = tile;
   }
 
@@ -104,6 +104,7 @@ class RowWorker {
   const Counts counts_;
   const Runner<Task<T>> runner_;
   Schedule schedule_;
+  Lookahead<T, kRows> lookahead_;
   Index tile_ = -1, group_ = -1;
   bool fresh_ = true;
   Scratch<T> scratch_;

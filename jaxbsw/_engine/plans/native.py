@@ -10,8 +10,8 @@ import numpy as np
 
 from ..backend.namespaces import Array, namespace
 from ..native.library import for_numpy, for_xla, from_numpy, from_xla
-from .passes import passes
-from .plan import Plan, first_signal
+from .passes import ROWS_AT_ONCE, passes
+from .plan import Plan, first_signal, fused
 
 # Programs count in 32 bits.
 _MAX_SIZE = 2**30
@@ -56,6 +56,15 @@ def _suits_strips(plan: Plan, series: int) -> bool:
     return series >= _NARROWEST and all(term.spacing == 1 for step in plan.sums for term in step.terms)
 
 
+def tiles_of_one_pass(plan: Plan, signal: Array) -> int | None:
+    """For a batch along the last axis like that of `signal`, or `None` if it is better run in several passes."""
+    rows = math.prod(signal.shape[:-1])
+    if rows <= ROWS_AT_ONCE:
+        return 1  # no weight is read twice, so none need stay in the cache
+    (_, tiles), *later = passes(plan, rows, 1, signal.dtype.itemsize)
+    return None if later else tiles
+
+
 def one_pass(plan: Plan, operands: list[Any], axis: int, groups: int, tiles: int) -> list[Any]:
     """One call of the kernel. If there are fewer operands than inputs, the last holds all the others end to end.
 
@@ -93,6 +102,7 @@ def one_pass(plan: Plan, operands: list[Any], axis: int, groups: int, tiles: int
 @functools.lru_cache(64)
 def encode(plan: Plan) -> tuple[int, ...]:
     """The words that program.h reads. Its variables are numbered afresh: the inputs, and then the targets."""
+    plan = fused(plan)
     variables = [*plan.inputs, *(step.target for step in plan.sums)]
     numbers = {variable: i for i, variable in enumerate(variables)}
     words = [len(plan.inputs), len(plan.sums)]

@@ -1,7 +1,7 @@
 """Run a plan whose weights are concrete, and lie end to end in one array.
 
 JAX takes about half a microsecond to pass each array to a compiled function. For one short series and the two dozen
-arrays of a wavelet, that is longer than the sums take.
+arrays of a wavelet, that is longer than the sums take. A large batch flushes the caches, which makes it slower still.
 """
 
 import functools

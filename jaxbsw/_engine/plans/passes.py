@@ -18,7 +18,7 @@ from .plan import RESULT, Plan, Sum, trimmed
 # in the cache.
 _TILE_BYTES = 2**21
 # The kernel works on so many rows at once, or on about so many that lie side by side, and on so many signals of each.
-_ROWS, _SIDE_BY_SIDE, _SIGNALS = 4, 256, 6
+ROWS_AT_ONCE, _SIDE_BY_SIDE, _SIGNALS = 4, 256, 6
 # The cost of moving one entry to or from memory, and that of a call.
 _TRAFFIC, _CALL = 4, 2**18
 # Tiles grow until their overlaps add at most this share to the products.
@@ -48,7 +48,7 @@ class _Work(NamedTuple):
 @functools.lru_cache(64)
 def passes(plan: Plan, rows: int, side_by_side: int, itemsize: int) -> list[tuple[Plan, int]]:
     """The passes for a batch of so many `rows`, of which some may lie `side_by_side`. Each has its number of tiles."""
-    together = _ROWS if side_by_side == 1 else min(side_by_side, _SIDE_BY_SIDE)
+    together = ROWS_AT_ONCE if side_by_side == 1 else min(side_by_side, _SIDE_BY_SIDE)
     weights = sum(math.prod(plan.shapes[variable]) for variable in plan.inputs)
     if (weights + together * _SIGNALS * max(map(max, plan.shapes))) * itemsize < _TILE_BYTES:
         return [(plan, 1)]  # the search would take longer than the sums

@@ -4,6 +4,7 @@ Its variables are numbered. Each is a *signal*, which has a batch and one axis o
 the shape ``(taps, rows)`` and serve the whole batch. Signals count as zero beyond their ends.
 """
 
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
@@ -42,6 +43,12 @@ class Term(NamedTuple):
     def factors(self) -> list[int]:
         """The variables that it reads."""
         return [variable for variable in (self.weights, self.rows, self.columns) if variable >= 0]
+
+    @property
+    def copied(self) -> int | None:
+        """The signal that it adds as it is, if that is all it does."""
+        signal = max(self[:3])
+        return signal if self in (Term.copying(signal), Term(ONES, signal, RESULT)) else None
 
     @property
     def interleaves(self) -> bool:
@@ -103,15 +110,30 @@ def trimmed(
     return Plan(tuple(shapes), inputs, tuple(reversed(used)), tuple(outputs))
 
 
+def fused(plan: Plan) -> Plan:
+    """A signal that is only added to one later sum is not stored: that sum takes over its terms."""
+    readers = Counter(factor for step in plan.sums for term in step.terms for factor in term.factors)
+    readers.update(plan.outputs)
+    sums: dict[int, list[Term]] = {}
+    for target, terms in plan.sums:
+        sums[target] = []
+        for term in terms:
+            source = term.copied
+            if source in sums and readers[source] == 1 and plan.shapes[source] == plan.shapes[target]:
+                sums[target] += sums.pop(source)
+            else:
+                sums[target].append(term)
+    return plan._replace(sums=tuple(Sum(target, tuple(terms)) for target, terms in sums.items()))
+
+
 def _without_copies(shapes: Sequence[tuple[int, ...]], sums: Sequence[Sum], outputs: Sequence[int]) -> list[Sum]:
     originals: dict[int, int] = {}
     found = []
     for target, terms in sums:
         if any(factor in originals for term in terms for factor in term[:3]):
             terms = tuple(term.renamed(originals) for term in terms)
-        source = max(terms[0][:3])
-        copies = len(terms) == 1 and terms[0] in (Term.copying(source), Term(ONES, source, RESULT))
-        if copies and shapes[source] == shapes[target] and target not in outputs:
+        source = terms[0].copied
+        if len(terms) == 1 and source is not None and shapes[source] == shapes[target] and target not in outputs:
             originals[target] = source
         else:
             found.append(Sum(target, terms))

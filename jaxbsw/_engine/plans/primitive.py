@@ -24,7 +24,7 @@ from ..backend.platforms import register_lowerings
 from ..backend.shards import WHOLE_SERIES, varying
 from .derivatives import seed, tangent, transpose, twin
 from .merging import merged
-from .native import fits_kernel, on_kernel, one_pass
+from .native import fits_kernel, on_kernel, one_pass, tiles_of_one_pass
 from .plan import Plan, first_signal
 from .pure import evaluate
 
@@ -97,9 +97,9 @@ def _in_pure_jax(*operands: jax.Array, plan: Plan, axis: int, groups: int, accel
 def _natively(*operands: jax.Array, plan: Plan, axis: int, groups: int) -> list[Any]:
     if not fits_kernel(plan):
         return _in_pure_jax(*operands, plan=plan, axis=axis, groups=groups)
-    if _is_packed(plan, operands):
-        return one_pass(plan, list(operands), axis, groups, tiles=1)
-    return on_kernel(plan, operands, axis, groups)
+    if _is_packed(plan, operands) and (tiles := tiles_of_one_pass(plan, operands[0])):
+        return one_pass(plan, list(operands), axis, groups, tiles)
+    return on_kernel(plan, _unpacked(plan, operands), axis, groups)
 
 
 def _result_types(*operands: Any, plan: Plan, axis: int, groups: int) -> list[Any]:
