@@ -1,6 +1,7 @@
 """The native kernel, held equal to the pure JAX steps that define it."""
 
 import os
+import platform
 import shutil
 import subprocess
 import sys
@@ -235,6 +236,25 @@ print(jaxbsw.kernel.describe())
 """
     described = subprocess.run([sys.executable, "-c", script], cwd=tmp_path, capture_output=True, text=True).stdout
     assert described.startswith("pure JAX") and "install jaxbsw again" in described
+
+
+@needs_kernel
+@pytest.mark.skipif(
+    platform.libc_ver()[0] != "glibc" or "LD_PRELOAD" in os.environ, reason="it is about glibc's malloc"
+)
+def test_a_new_process_keeps_the_pages_of_its_results():
+    """A round trip writes 3000 pages. Some hundreds would fault on each call if the memory went back to the system."""
+    script = """
+import resource, jax, numpy as np, jaxbsw
+y, w = jax.numpy.ones((256, 4096), "float32"), jaxbsw.design_for_samples(np.arange(4096.0), 2, levels=5)
+faults = []
+for _ in range(60):
+    jaxbsw.waverec(jaxbsw.wavedec(y, w), w).block_until_ready()
+    faults.append(resource.getrusage(resource.RUSAGE_SELF).ru_minflt)
+print(np.mean(np.diff(faults[20:]) > 50))
+"""
+    environment = os.environ | {"JAX_PLATFORMS": "cpu", "PYTHONPATH": os.path.dirname(jaxbsw.__path__[0])}
+    assert float(subprocess.run([sys.executable, "-c", script], env=environment, stdout=subprocess.PIPE).stdout) < 0.15
 
 
 @needs_kernel

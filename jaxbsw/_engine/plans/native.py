@@ -21,6 +21,8 @@ _TASK, _MAX_PARTS = 2**16, 32
 _NARROWEST = 24
 # Threads share out such series only in runs of this many, which keeps each one's reads of memory long.
 _STRIP = 1024
+# glibc learns only from freed blocks of less than 32 MiB.
+_LARGEST_BLOCK = 31 * 2**20
 
 
 def fits_kernel(plan: Plan) -> bool:
@@ -92,11 +94,21 @@ def one_pass(plan: Plan, operands: list[Any], axis: int, groups: int, tiles: int
     if isinstance(signal, np.ndarray):
         found = from_numpy(for_numpy(), "plan", list(map(np.ascontiguousarray, operands)), shapes, words)
     else:
+        _keep_freed_pages(sum(map(math.prod, shapes)) * signal.dtype.itemsize)
         found = from_xla(for_xla(), "plan", operands, shapes, words)
     return [
         part if plan.is_signal(output) else sum(part[1:], start=part[0])
         for output, part in zip(plan.outputs, found, strict=True)
     ]
+
+
+def _keep_freed_pages(result_bytes: int) -> None:
+    """Allocate and free one block that is larger than the results, without touching it.
+
+    glibc returns free memory to the system once it exceeds twice the largest block that has been freed. The results of
+    a round trip are several smaller arrays, so every call would fault all their pages in again, and take twice as long.
+    """
+    np.empty(min(2 * result_bytes, _LARGEST_BLOCK), np.uint8)
 
 
 @functools.lru_cache(64)
