@@ -1,5 +1,7 @@
 """Speed and memory beside other libraries, on JAX's default device. Read the ratios, not the times.
 
+The calls of a table take turns. A ratio is the median over the rounds, with its quartiles in brackets.
+
 It needs PyWavelets. Other peers are left out unless installed; the "benchmark" extra brings them all.
 """
 
@@ -8,7 +10,7 @@ import platform
 from pathlib import Path
 
 import jax
-from benchmarks import compiled, grids, processes, series, shapes, transforms
+from benchmarks import checkouts, compiled, grids, processes, series, shapes, transforms
 from helpers.report import parser
 
 import jaxbsw
@@ -18,6 +20,7 @@ PARTS = {
     "swt": transforms.nondecimated,
     "shapes": shapes.other_shapes,
     "compiled": compiled.compiled_calls,
+    "checkout": checkouts.beside_a_checkout,
     "first-call": processes.first_calls,
     "gradients": processes.gradients,
     "scale": processes.scaling,
@@ -33,7 +36,7 @@ def main(argv=None):
     options.add_argument(
         "--only", nargs="+", choices=PARTS, default=list(PARTS)[:-1], help="by default all but the largest"
     )
-    options.add_argument("--against", type=Path, help="another checkout, for first-call, gradients and scale")
+    options.add_argument("--against", type=Path, help="another checkout, for the parts from checkout to scale")
     args = options.parse_args(argv)
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # some parts start processes that share a GPU
     device = jax.devices()[0]

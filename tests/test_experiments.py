@@ -6,6 +6,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
+from benchmarks import turns
 from helpers.peers import PEERS
 
 pytestmark = [
@@ -115,11 +116,31 @@ def test_held_out(run):
     assert run("held_out") < 1.5
 
 
+def test_calls_take_turns_and_are_compared_within_a_round():
+    """The machine slows down threefold in some rounds, which the ratios must not show. A slow call sits out."""
+    costs, order = {"quick": 0.001, "twice": 0.002, "slow": 1.0}, []
+
+    def clock(name):
+        order.append(name)
+        return costs[name] * (3 if order.count(name) % 3 == 0 else 1)
+
+    times = turns.in_turns({name: name for name in costs}, 20, clock)
+    assert turns.ratio(times["twice"], times["quick"]) == pytest.approx((2, 2, 2))
+    assert turns.ratio(times["slow"], times["quick"]) == pytest.approx((1000, 1000, 1000))
+    assert [order.count(name) for name in costs] == [20, 20, 5]
+    assert len({tuple(order[first : first + 3]) for first in range(0, 15, 3)}) > 1
+    assert str(turns.ratio(np.arange(1.0, 6), np.full(5, 2))) == "1.50 (1.00-2.00)"
+
+
 def test_benchmark_checks_its_own_results(run):
     results = run("benchmark")
-    names, speeds = results["transforms"]
-    assert {"samples, plain", "coefficients, pure JAX", "PyWavelets bior4.4", "copy"} <= set(names)
-    assert (speeds > 0).all()
+    rows = {name: (speed.median, round_trip) for name, speed, round_trip, *_ in results["transforms"]}
+    assert {"samples, plain", "coefficients, pure JAX", "PyWavelets bior4.4", "copy"} <= set(rows)
+    _, reference = rows.get("ndwt CDF9_7", rows["PyWavelets bior4.4"])
+    for speed, round_trip in rows.values():  # there was one round
+        assert speed == pytest.approx(reference / round_trip)
+    ((*_, ours, theirs, speed),) = results["checkout"]
+    assert speed.median == pytest.approx(theirs / ours)
     assert {"swt", "vmap", "scan", "shard_map", "wavedecn", "axis=0"} <= {row[0] for row in results["compiled"]}
     assert {row[0] for row in results["shapes"]} == {"one series", "axis 0", "wavedecn", "periodic"}
     assert results["grids"][-1][0] == "interpolation to an even grid" and results["grids"][0][1] > 0

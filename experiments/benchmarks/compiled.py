@@ -1,6 +1,5 @@
 """What `jit` and `grad` cost, in plain round trips of the same kind, with the wavelet passed as an argument."""
 
-import time
 from typing import Any, NamedTuple
 
 import jax
@@ -11,6 +10,7 @@ from helpers.report import table
 import jaxbsw
 
 from .transforms import ROUNDS, wavelet
+from .turns import in_turns, milliseconds, ratio, seconds
 
 COLUMNS = ["plain ms", "under jit", "gradient in the data", "in the parameters"]
 
@@ -78,27 +78,24 @@ def calls(case):
     ]
 
 
-def seconds(call):
-    start = time.perf_counter()
-    jax.block_until_ready(call())
-    return time.perf_counter() - start
-
-
-def measure(case, rounds):
-    """Each call is made twice, and the second is timed: the first pays for the fresh pages that another left behind."""
+def measure(by_kind, rounds):
+    """A row for each kind of data. All their calls take turns, so the rows can be compared too."""
     jax.clear_caches()
-    functions = calls(case)
-    first = [seconds(call) for call in functions]
-    np.testing.assert_allclose(functions[1](), case.data, atol=1e-3)
-    times = np.median([[(seconds(call), seconds(call))[1] for call in functions] for _ in range(rounds)], axis=0)
-    return [1e3 * times[0], *times[1:] / times[0], *first[2:]]
+    functions = {(kind, i): call for kind, case in by_kind.items() for i, call in enumerate(calls(case))}
+    first = {key: seconds(call) for key, call in functions.items()}
+    times = in_turns(functions, rounds)
+    for kind, case in by_kind.items():
+        np.testing.assert_allclose(functions[kind, 1](), case.data, atol=1e-3)
+        costs = [ratio(times[kind, i], times[kind, 0]) for i in range(1, len(COLUMNS))]
+        yield [kind, milliseconds(times[kind, 0]), *costs, first[kind, 2], first[kind, 3]]
 
 
 def compiled_calls(args):
-    rows = []
-    for kind in ["samples"] if args.small else ["coefficients", "samples"]:
-        for name, case in cases(kind == "samples", args.small).items():
-            rows.append([name, kind, *measure(case, 1 if args.small else ROUNDS)])
+    kinds = ["samples"] if args.small else ["coefficients", "samples"]
+    found, rows = {kind: cases(kind == "samples", args.small) for kind in kinds}, []
+    for name in found["samples"]:
+        by_kind = {kind: found[kind][name] for kind in kinds}
+        rows += [[name, *row] for row in measure(by_kind, 1 if args.small else ROUNDS)]
     header = ["case", "data", *COLUMNS, "first call s: data", "parameters"]
     table("Compiled calls, in plain round trips (float32)", header, rows)
     return rows

@@ -18,10 +18,13 @@ EXPERIMENTS = Path(__file__).resolve().parent.parent
 STATUS = Path("/proc/self/status")
 
 
+def environment_of(checkout):
+    return os.environ | {"PYTHONPATH": os.pathsep.join(map(str, (checkout, EXPERIMENTS)))}
+
+
 def in_new_process(job, size, checkout=EXPERIMENTS.parent):
-    environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, (checkout, EXPERIMENTS)))}
     command = [sys.executable, "-P", __file__, job, str(size)]
-    return json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True, env=environment).stdout)
+    return json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True, env=environment_of(checkout)).stdout)
 
 
 def timed(function, *arguments):

@@ -10,8 +10,8 @@ from helpers.report import table
 
 import jaxbsw
 
-from .compiled import seconds
 from .transforms import LEVELS, ROUNDS, wavelet
+from .turns import in_turns, milliseconds, ratio
 
 IMAGE_LEVELS = 3
 
@@ -70,20 +70,17 @@ def cases(small):
         yield "periodic", data, [(along(data, -1, kind, levels, periodic=True), lines[kind]) for kind in kinds]
 
 
-def measure(data, calls, rounds):
-    """Median seconds. The calls take turns, and each is timed after it has just run once."""
-    for call in calls:
-        np.testing.assert_allclose(call(), data, atol=1e-2)
-    return np.median([[(seconds(call), seconds(call))[1] for call in calls] for _ in range(rounds)], axis=0)
-
-
 def other_shapes(args):
     rows = []
     for name, data, pairs in cases(args.small):
-        rounds = 1 if args.small else ROUNDS * (30 if data.size < 10**4 else 1)
-        times = [measure(data, [ours, peer.round_trip], rounds) for ours, peer in pairs]
-        speeds = [theirs / ours for ours, theirs in times]
-        rows.append([name, " x ".join(map(str, data.shape)), pairs[0][1].name, *speeds, *(1e3 * t for t, _ in times)])
+        calls = {(kind, "ours"): ours for kind, (ours, _) in enumerate(pairs)}
+        calls |= {(kind, "peer"): peer.round_trip for kind, (_, peer) in enumerate(pairs)}
+        for call in calls.values():
+            np.testing.assert_allclose(call(), data, atol=1e-2)
+        times = in_turns(calls, 1 if args.small else ROUNDS * (15 if data.size < 10**4 else 1))
+        speeds = [ratio(times[kind, "peer"], times[kind, "ours"]) for kind in range(2)]
+        own = [milliseconds(times[kind, "ours"]) for kind in range(2)]
+        rows.append([name, " x ".join(map(str, data.shape)), pairs[0][1].name, *speeds, *own])
     header = ["case", "shape", "peer", "speed over it: coefficients", "samples", "ms: coefficients", "samples"]
     table("Round trips on other shapes (float32)", header, rows)
     return rows

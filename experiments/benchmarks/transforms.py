@@ -11,8 +11,11 @@ from helpers.report import save, subplots, table
 
 import jaxbsw
 
+from .turns import in_turns, milliseconds, ratio, seconds
+
 LEVELS = 5
-ROUNDS = 31
+ROUNDS = 41
+COLUMNS = ["round trip", "forward", "inverse", "gradient"]
 
 
 def wavelet(size, samples, levels=LEVELS, periodic=False, **options):
@@ -73,37 +76,42 @@ def peers(dtype):
     return found
 
 
+def cores_busy(call):
+    start = time.process_time()
+    wall = sum(seconds(call) for _ in range(5))
+    return (time.process_time() - start) / wall
+
+
+def calls_of(data, on_device, forward, inverse, gradient=None):
+    x = jnp.asarray(data) if on_device else data
+    coeffs = forward(x)
+    calls = {
+        "round trip": lambda: inverse(forward(x)),
+        "forward": lambda: forward(x),
+        "inverse": lambda: inverse(coeffs),
+    }
+    return calls | ({"gradient": lambda: gradient(x)} if gradient else {})
+
+
 def race(found, data, rounds):
-    """Check each round trip, then time all calls in shuffled order. Slow peers sit out most rounds."""
+    """Check each round trip, and then let all calls take turns."""
     calls, first = {}, {}
-    for name, (on_device, forward, inverse, *gradient) in found.items():
-        x = jnp.asarray(data) if on_device else data
+    for name, functions in found.items():
         start = time.perf_counter()
-        coeffs = jax.block_until_ready(forward(x))
-        back = np.asarray(inverse(coeffs))
+        own = calls_of(data, *functions)
+        back = np.asarray(own["inverse"]())
         first[name] = time.perf_counter() - start
         np.testing.assert_allclose(back, data, atol=1e-3 if data.dtype == np.float32 else 1e-8, err_msg=name)
-        calls |= {
-            (name, i): call for i, call in enumerate(zip((forward, inverse, *gradient), (x, coeffs, x), strict=False))
-        }
-        jax.block_until_ready([f(x) for f in gradient])
-    walls, cpus, rng = {key: [] for key in calls}, dict.fromkeys(found, 0.0), np.random.default_rng(0)
-    for _ in range(rounds):
-        for key in sorted(calls, key=lambda _: rng.random()):
-            if len(walls[key]) < 3 or sum(walls[key]) < 3:
-                function, argument = calls[key]
-                start, cpu = time.perf_counter(), time.process_time()
-                jax.block_until_ready(function(argument))
-                walls[key].append(time.perf_counter() - start)
-                cpus[key[0]] += time.process_time() - cpu
-    times = {name: [1e3 * np.median(walls[name, i]) if (name, i) in walls else "" for i in range(3)] for name in found}
+        calls |= {(name, column): call for column, call in own.items()}
+    times = in_turns(calls, rounds)
     reference = next(name for name in found if name.startswith(("ndwt", "PyWavelets")))
     rows = []
-    for name, own in times.items():
-        busy = cpus[name] / sum(sum(seconds) for key, seconds in walls.items() if key[0] == name)
-        rows.append([name, *own, sum(times[reference][:2]) / sum(own[:2]), f"{busy:.1f}", f"{first[name]:.2f}"])
-    header = ["forward ms", "inverse ms", "gradient ms", f"speed over {reference.split()[0]}'s", "cores busy"]
-    return ["library", *header, "first call s"], rows
+    for name in found:
+        speed = ratio(times[reference, "round trip"], times[name, "round trip"])
+        own = [milliseconds(times[name, column]) if (name, column) in times else "" for column in COLUMNS]
+        rows.append([name, speed, *own, f"{cores_busy(calls[name, 'round trip']):.1f}", f"{first[name]:.2f}"])
+    header = [f"speed over {reference.split()[0]}'s", *(f"{column} ms" for column in COLUMNS)]
+    return ["library", *header, "cores busy", "first call s"], rows
 
 
 def decimated(args):
@@ -119,10 +127,8 @@ def decimated(args):
                 results[f"{batch} x {size}, {dtype}"] = race(found, data, rounds)
 
     header, rows = next(iter(results.values()))
-    names, speeds = [row[0] for row in rows], np.array([[row[4] for row in rows] for _, rows in results.values()])
-    table(
-        f"Round trips: {header[4]}", ["case", *names], [[case, *row] for case, row in zip(results, speeds, strict=True)]
-    )
+    names, speeds = [row[0] for row in rows], [[row[1] for row in rows] for _, rows in results.values()]
+    table(f"Round trips: {header[1]}", ["library", *results], list(zip(names, *speeds, strict=True)))
     for case, found in results.items():
         table(f"wavedec and waverec, {case}", *found)
 
@@ -130,13 +136,15 @@ def decimated(args):
     shown = [i for i, name in enumerate(names) if i < 4 or name.startswith("PyWavelets")]
     for place, i in enumerate(shown):
         color = ("C0", "lightsteelblue", "C1", "navajowhite", "0.6")[place]
-        ax.bar(np.arange(len(speeds)) + 0.17 * (place - 2), speeds[:, i], 0.16, label=names[i], color=color)
+        median, low, high = np.array(speeds)[:, i].T
+        places, spread = np.arange(len(speeds)) + 0.17 * (place - 2), [median - low, high - median]
+        ax.bar(places, median, 0.16, yerr=spread, label=names[i], color=color, error_kw={"linewidth": 0.7})
     ax.axhline(1, color="black", linewidth=0.8)
     ax.set_xticks(range(len(speeds)), [case.replace(", ", "\n") for case in results])
-    ax.set_ylabel(f"round trip: {header[4]}")
+    ax.set_ylabel(f"round trip: {header[1]}")
     figure.legend(loc="outside upper center", ncols=5, frameon=False)
     save(figure, args.output, "speed")
-    return names, speeds
+    return rows
 
 
 def nondecimated(args):
