@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._engine import (
+    POINTS_AT_ONCE,
     Array,
     by_platform,
     cast,
@@ -20,7 +21,7 @@ from .._engine import (
     to_host,
     window,
 )
-from .._series.grids import POINTS_AT_ONCE, Levels, Rows, on_one_grid
+from .._series.grids import Levels, Rows, on_one_grid
 from .._series.repeats import Repeats, find_repeats, mostly_held
 from .pilot.basis import level_count
 from .pilot.method import Method

@@ -85,7 +85,7 @@ from .banded.blocks import (
     solve_factored,
     solve_in_turn,
 )
-from .banded.chunks import Chunk, chunks_of, map_chunks, release_memory
+from .banded.chunks import POINTS_AT_ONCE, Chunk, chunks_of, map_chunks, release_memory
 from .banded.congruence import congruence, quadratic_forms, quadratic_forms_of_entries, undecimated_congruence, widened
 from .banded.cyclic import reach_with_even_period, whole_entries, with_even_period, without_dead_slot
 from .banded.solve import is_positive, solve, solve_each, solve_symmetric, symmetric

@@ -5,14 +5,11 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from .._engine import Array
+from .._engine import POINTS_AT_ONCE, Array
 from .repeats import Repeats, find_repeats
 
 Rows = Float[Array, "#series points"]
 Levels = Float[Array, " series"] | None
-
-# The points that a CPU works on at a time. It bounds the memory, and keeps the work in the cache.
-POINTS_AT_ONCE = 2**14
 
 
 def on_one_grid(points: Rows, weights: Rows) -> list[list[int]]:

@@ -8,12 +8,20 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from .._engine import Array, Scalar, compiled, in_float64, is_traced, namespace, nan_unless, precise, shard_by_shard
+from .._engine import (
+    POINTS_AT_ONCE,
+    Array,
+    Scalar,
+    compiled,
+    in_float64,
+    is_traced,
+    namespace,
+    nan_unless,
+    precise,
+    shard_by_shard,
+)
 from .observations import Knots, Points, Series, check, counted
 from .regression import Observed, fitted, integrals, sums
-
-# NumPy works on so many points at a time, which keeps them in the cache.
-_POINTS_AT_ONCE = 2**14
 
 # The real and perhaps the imaginary part are the last axis.
 Values = Float[Array, "*batch points parts"]
@@ -28,7 +36,7 @@ def fit_batch(knots: Knots, smoothing: Scalar, points: Points, y: Values, order:
         (shared if points.weights.ndim == 1 else batched)["weights"] = points.weights
         return _traced_fit(*precise((shared, batched), dtype), axes=y.ndim - 2, order=order, dtype=dtype)
     shape, points, rows = y.shape[:-2], points.as_rows(), _rows(y, 2)
-    found, step = np.empty((len(rows), y.shape[-1], knots.space(order).size)), _POINTS_AT_ONCE // (y.shape[-2] + 1) + 1
+    found, step = np.empty((len(rows), y.shape[-1], knots.space(order).size)), POINTS_AT_ONCE // (y.shape[-2] + 1) + 1
     for first in range(0, len(rows), step):
         chunk = slice(first, first + step)
         own = Points(*(part[chunk] if len(part) > 1 else part for part in points))

@@ -23,6 +23,7 @@ from jax.interpreters import ad, batching, mlir
 from . import digits
 from .namespaces import Array, cast, pytree, with_standard_promotion
 from .platforms import WITH_FLOAT64, as_accelerator, takes_custom_calls
+from .routines import replaced
 from .shards import varying
 
 T = TypeVar("T")
@@ -97,12 +98,6 @@ def _bind(run: Callable[..., Sequence[Any]], types: Sequence[Type], operands: Se
     return _in_float64.bind(*operands, program=_Program(run, tuple(types)))
 
 
-def _with(operands: Sequence[Any], places: Sequence[int], values: Sequence[Any]) -> list[Any]:
-    """`operands`, with `values` in these `places`."""
-    given = dict(zip(places, values, strict=True))
-    return [given.get(i, operand) for i, operand in enumerate(operands)]
-
-
 @with_standard_promotion
 def _run(*operands: Any, program: _Program, wide: bool = True, in_turn: bool = False) -> list[Any]:
     with jax.enable_x64(wide):
@@ -129,7 +124,7 @@ def _jvp(primals: Sequence[Any], tangents: Sequence[Any], *, program: _Program) 
 
     def tangent(wide: bool, *operands: Any) -> list[Any]:
         def of_moving(*values: Any) -> list[Any]:
-            return list(program.run(wide, *_with(operands[:count], moving, values)))
+            return list(program.run(wide, *replaced(operands[:count], moving, values)))
 
         return jax.jvp(of_moving, [operands[i] for i in moving], list(operands[count:]))[1]
 
@@ -147,14 +142,14 @@ def _transpose(cotangents: Sequence[Any], *operands: Any, program: _Program) -> 
 
     def transposed(wide: bool, *arrays: Any) -> Sequence[Any]:
         def of_linear(*values: Any) -> list[Any]:
-            results = program.run(wide, *_with(blanks, known + linear, [*arrays[: len(known)], *values]))
+            results = program.run(wide, *replaced(blanks, known + linear, [*arrays[: len(known)], *values]))
             return [results[i] for i in seeded]
 
         examples = varying([jnp.zeros(*own) for own in types], arrays)
         return jax.linear_transpose(of_linear, *examples)(list(arrays[len(known) :]))
 
     found = _bind(transposed, types, [*(operands[i] for i in known), *(cotangents[i] for i in seeded)])
-    return _with(blanks, linear, found)
+    return replaced(blanks, linear, found)
 
 
 def _batch(operands: Sequence[Any], mapped: Sequence[int | None], *, program: _Program) -> Any:

@@ -95,17 +95,21 @@ class Routine:
         seeds = list(map(ad.instantiate_zeros, cotangents))
 
         def of_linear(*values: Array) -> list[Any]:
-            given = dict(zip(linear, values, strict=True))
-            return self._pure(*(given.get(i, operand) for i, operand in enumerate(operands)), call=call)
+            return self._pure(*replaced(operands, linear, values), call=call)
 
         examples = [ad.instantiate_zeros(ad.Zero(operands[i].aval)) for i in linear]
-        found = dict(zip(linear, jax.linear_transpose(of_linear, *examples)(seeds), strict=True))
-        return [found.get(i) for i in range(len(operands))]
+        return replaced([None] * len(operands), linear, jax.linear_transpose(of_linear, *examples)(seeds))
 
     def _batch(self, operands: Sequence[Any], mapped: Sequence[int | None], *, call: Call) -> Any:
         pairs = zip(operands, mapped, strict=True)
         arrays = [lax.expand_dims(part, [0]) if at is None else jnp.moveaxis(part, at, 0) for part, at in pairs]
         return self(call, *arrays), [0] * len(call.shapes)
+
+
+def replaced(operands: Sequence[Any], places: Sequence[int], values: Sequence[Any]) -> list[Any]:
+    """`operands`, with `values` in these `places`."""
+    given = dict(zip(places, values, strict=True))
+    return [given.get(i, operand) for i, operand in enumerate(operands)]
 
 
 def cotangent_for(operand: Any, found: Array) -> Array | None:

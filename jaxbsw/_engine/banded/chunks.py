@@ -28,6 +28,8 @@ T = TypeVar("T")
 # Smaller chunks spend their time in Python, and so do more threads.
 ROWS, _MOST_THREADS = 8192, 4
 _THREAD_NAME = "jaxbsw-chunks"
+# The same for a batch of series: the points of all that a CPU works on at a time.
+POINTS_AT_ONCE = 2**14
 
 
 class Chunk(NamedTuple):

@@ -108,6 +108,7 @@ struct Block : Vectors<T, Bytes> {
       EachRow<Height>(from, [&](int r, const T* row) JAXBSW_LAMBDA {
         JAXBSW_UNROLLED for (int v = 0; v < 3; ++v) entries[r][v] = Hold(row + v * kLanes);
       });
+      // A loop that ends with the last tap. It is written out, since each shift must be a constant.
       (void)((Index(Tap) < taps && (AddShifted<Tap>(entries), true)) && ...);
     }
   }

@@ -56,7 +56,7 @@ class Lookahead {
   const Rows<T>* arrays_ = nullptr;
   Index row_ = 0, lines_ = 0;
   std::size_t begun_ = 0;
-  std::uintptr_t next_ = 0, end_ = 0;  // no pointers, since they run past the last row, which does a fetch no harm
+  std::uintptr_t next_ = 0, end_ = 0;  // not pointers, since they run past the last row; a fetch there is harmless
 };
 
 }  // namespace jaxbsw
