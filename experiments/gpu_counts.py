@@ -1,4 +1,4 @@
-"""What XLA's GPU compiler makes of jaxbsw and of its peers: kernel launches, and bytes moved over the least possible.
+"""What XLA's GPU compiler makes of jaxbsw and of its peers: kernel launches, and bytes moved.
 
 These are counts, not times. Nothing runs, so it needs no GPU and no driver, only the "gpu-counts" extra, on Linux.
 All cases have default options and float32.
@@ -23,7 +23,7 @@ BATCH, DENOISED = 4096, 256
 
 
 class Case(NamedTuple):
-    """`make(size)` gives a function and its arguments. Bounds are the most launches and traffic at each size."""
+    """`make(size)` gives a function and its arguments. At each size, bounds on the launches and on traffic / least."""
 
     make: object
     bounds: dict[int, tuple[float, float]]
@@ -160,11 +160,11 @@ def main(argv=None):
     for name in args.only or [name for name, case in CASES.items() if case.quick or not args.check]:
         make, bounds, _ = CASES[name]
         for size in list(bounds) if args.check else [min(bounds)]:
-            launches, traffic, scratch = count(compile_for(args.gpu, *make(size)))
-            found.append([name, size, launches, f"{traffic:.1f}", f"{scratch:.1f}"])
-            if launches > bounds[size][0] or traffic > bounds[size][1]:
+            launches, traffic, least, scratch = count(compile_for(args.gpu, *make(size)))
+            found.append([name, size, launches, *(f"{part / 1e6:.0f}" for part in (traffic, least, scratch))])
+            if launches > bounds[size][0] or traffic / least > bounds[size][1]:
                 beyond.append(f"{name} at {size} points, whose bounds are {bounds[size]}")
-    header = ["case", "points", "launches", "bytes over the least", "scratch over the least"]
+    header = ["case", "points", "launches", "MB moved", "MB of arguments and results", "MB of scratch"]
     table(f"Counts, not times: compiled for an {args.gpu} by JAX {jax.__version__}", header, found)
     if args.check and beyond:
         sys.exit(f"Too many launches or bytes: {'; '.join(beyond)}.")

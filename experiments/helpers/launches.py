@@ -63,11 +63,12 @@ _ARRAY = re.compile(r"\b[a-z]+(\d*)\[([\d,]*)\]")
 
 
 class Counts(NamedTuple):
-    """`traffic` and `scratch` are in bytes, over those of the arguments and the results together."""
+    """In bytes: the `traffic` of all launches, the `least` that the arguments and results need, and the `scratch`."""
 
     launches: int
-    traffic: float
-    scratch: float
+    traffic: int
+    least: int
+    scratch: int
 
 
 @dataclasses.dataclass(eq=False)
@@ -182,4 +183,4 @@ def count(compiled):
     program, memory = Program(compiled.as_text()), compiled.memory_analysis()
     launched, least = program.launched(), memory.argument_size_in_bytes + memory.output_size_in_bytes
     traffic = sum(program.moved(instruction) * repeats for instruction, repeats in launched)
-    return Counts(_launches(launched), traffic / least, memory.temp_size_in_bytes / least)
+    return Counts(_launches(launched), traffic, least, memory.temp_size_in_bytes)
