@@ -4,6 +4,7 @@ import jax
 import numpy as np
 import pytest
 from scipy.interpolate import BSpline
+from scipy.sparse import eye_array
 
 import jaxbsw
 
@@ -93,7 +94,13 @@ def projection(w, dropped=None):
 
 
 def mean_square_kappa(w):
-    return float(np.mean(np.asarray(jaxbsw.variance_propagation(w), float) ** 2))
+    """For a decimated wavelet and white noise, from the products of its matrices."""
+    found, identity, squares = jaxbsw.matrices(w), eye_array(w.size), []
+    primal, dual = (identity, identity) if found.prefilter is None else (found.collocation, found.prefilter.T)
+    for h, dual_h in zip(found.refinement, found.dual_refinement, strict=True):
+        primal, dual = primal @ h, dual @ dual_h
+        squares.append(((primal @ dual.T) ** 2).sum() / h.shape[1])
+    return float(np.mean(squares))
 
 
 def largest_moment(w):

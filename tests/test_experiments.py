@@ -96,7 +96,8 @@ def test_thresholding(run):
 def test_denoising(run):
     by_signal, by_noise = run("denoising")
     ratios = [ratio for _, _, ratio, _, _ in [*by_signal.values(), *(row[3:] for row in by_noise)]]
-    assert 0.3 < np.median(ratios) < 1.5
+    # On so few points we are ahead of the best peer only on Blocks, which is the first.
+    assert ratios[0] == pytest.approx(0.46, abs=0.05) and np.median(ratios) == pytest.approx(1.17, abs=0.05)
 
 
 def test_the_peers_remove_most_of_the_noise(rng):
@@ -113,7 +114,7 @@ def test_variance_by_scale(run):
 
 
 def test_held_out(run):
-    assert run("held_out") < 1.5
+    assert run("held_out") == pytest.approx(0.92, abs=0.04)
 
 
 def test_calls_take_turns_and_are_compared_within_a_round():

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 # A call that has taken so many seconds in so many rounds sits out the rest.
-_ENOUGH_SECONDS, _ENOUGH_ROUNDS = 3, 5
+_ENOUGH_SECONDS, _ENOUGH_ROUNDS = 2, 5
 
 
 class Ratio(NamedTuple):

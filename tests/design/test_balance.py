@@ -76,6 +76,8 @@ def test_the_update_sets_a_floor_under_the_gain():
 def test_true_takes_the_smallest_block_that_does_the_job(rng):
     blocks = [jaxbsw.design_for_samples(x, balance=True).balance for x in (np.arange(700), nightly(rng))]
     assert blocks == [2, 8]
+    by_order = [jaxbsw.design_for_samples(random_knots(700), order, balance=True).balance for order in (3, 4, 5)]
+    assert by_order == [2, 4, 8]
     assert jaxbsw.design_for_samples(np.arange(70), balance=True, length=60).balance == 8
     assert jaxbsw.design_for_samples(np.arange(70), balance=5).balance == 5
 
@@ -179,6 +181,21 @@ def test_a_ruinous_gain_warns_and_mild_grids_do_not(rng):
         for x in (np.arange(n), uneven(n, n), *[np.sort(rng.random(n))] * (n >= 100)):
             for order in (2, 3, 4):
                 jaxbsw.design_for_samples(x, order)
+
+
+def test_the_warning_begins_at_a_gain_of_twenty():
+    gains = []
+    for spread in np.geomspace(0.01, 0.03, 6):
+        x = np.sort((np.arange(40)[:, None] + spread * np.random.default_rng(1).random((40, 6))).ravel())
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            gains.append(jaxbsw.threshold_gain(jaxbsw.design_for_samples(x)).max())
+        assert any("threshold_gain" in str(warning.message) for warning in caught) == (gains[-1] > 20)
+    assert any(15 < gain < 20 for gain in gains) and any(20 < gain < 30 for gain in gains)
+
+
+def test_a_level_that_padding_leaves_without_details_has_a_gain_of_one():
+    gains = jaxbsw.threshold_gain(jaxbsw.design(uneven(20), 2, levels=4, length=5))
+    assert gains[0] > 1.05 and gains[2:].tolist() == [1, 1]
 
 
 def test_a_round_trip_that_loses_a_hundredth_always_warns():

@@ -6,6 +6,10 @@ import pytest
 from oracles import analysis, bsplines, projection, quadrature, random_knots, uneven
 
 import jaxbsw
+from jaxbsw._design.moments import directions
+from jaxbsw._design.update import least_norm
+from jaxbsw._engine import to_host
+from jaxbsw._variance.propagation import finest_gram_of
 
 
 @pytest.mark.parametrize(
@@ -64,10 +68,31 @@ def test_cut_columns_keep_the_moments_they_have_room_for(x64, order, moments):
     assert abs(integrals[np.arange(moments)[:, None] < entries]).max() < 1e-12
 
 
-def test_moments_summed_over_the_knots(x64):
+@pytest.mark.parametrize("order", [3, 4])
+def test_moments_summed_over_the_knots_or_at_an_odd_order_the_midpoints(x64, order):
     knots = uneven(20)
-    wavelets = jaxbsw.matrices(jaxbsw.design(knots, levels=1, measure="samples")).wavelet[0]
-    np.testing.assert_allclose(np.vander(knots, 2).T @ bsplines(knots, 4, knots) @ wavelets, 0, atol=1e-12)
+    x = (knots[1:] + knots[:-1]) / 2 if order % 2 else knots
+    wavelets = jaxbsw.matrices(jaxbsw.design(knots, order, levels=1, measure="samples")).wavelet[0]
+    np.testing.assert_allclose(np.vander(x, 2).T @ bsplines(knots, order, x) @ wavelets, 0, atol=1e-12)
+
+
+@pytest.mark.parametrize("order", [2, 3, 4])
+def test_the_default_levels_are_the_most_that_leave_twice_the_order_in_intervals(order):
+    for levels in (2, 4):
+        intervals = 2 * order * 2**levels
+        found = [jaxbsw.design(np.arange(n + 1), order, update="none").levels for n in (intervals - 1, intervals)]
+        assert found == [levels - 1, levels]
+
+
+def test_the_update_of_least_norm_leaves_each_wavelet_orthogonal_to_its_free_direction(x64, rng):
+    weights, options = rng.uniform(0.5, 2, 21), {"bandwidth": 2, "moments": 1, "update": "moments"}
+    w = jaxbsw.design_for_samples(uneven(21), levels=1, family="interpolating", weights=weights, **options)
+    (level,) = to_host(w).per_level
+    moved = least_norm(level, directions(level)[0], finest_gram_of(to_host(w)))
+    columns = w.transform.layout.by_detail([moved.columns.values])
+    before, after = (jaxbsw.matrices(own).wavelet[0].toarray() for own in (w, jaxbsw.updates.with_columns(w, columns)))
+    assert abs(after - before).max() > 0.01
+    np.testing.assert_allclose([weights @ after, weights @ (after * (after - before))], 0, atol=1e-12)
 
 
 def test_long_offset_grid_equals_its_parts(x64):

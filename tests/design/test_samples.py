@@ -61,6 +61,16 @@ def test_default_prefilter_stays_stable(x64, x):
     assert jaxbsw.variance_propagation(w).max() < 1.5
 
 
+@pytest.mark.parametrize("order", [3, 4])
+def test_the_default_widths_of_the_prefilters(x64, order):
+    def widest(x, **options):
+        w = jaxbsw.design_for_samples(x, order, levels=1, balance=2, **options)
+        return (jaxbsw.matrices(w).prefilter.toarray() != 0).sum(1).max()
+
+    found = [widest(uneven(300)), widest(bursts()), widest(uneven(300), prefilter="interpolate")]
+    assert found == [2 * order + 1, 4 * order + 1, 20 * order + 1]
+
+
 def test_short_bursts_still_reproduce_cubics(x64):
     x = bursts() / 100
     prefilter = jaxbsw.matrices(jaxbsw.design_for_samples(x, levels=1, update="none")).prefilter

@@ -248,13 +248,13 @@ def test_a_new_process_keeps_the_pages_of_its_results():
 import resource, jax, numpy as np, jaxbsw
 y, w = jax.numpy.ones((256, 4096), "float32"), jaxbsw.design_for_samples(np.arange(4096.0), 2, levels=5)
 faults = []
-for _ in range(60):
+for _ in range(200):
     jaxbsw.waverec(jaxbsw.wavedec(y, w), w).block_until_ready()
     faults.append(resource.getrusage(resource.RUSAGE_SELF).ru_minflt)
-print(np.mean(np.diff(faults[20:]) > 50))
+print(np.mean(np.diff(faults[50:]) > 50))
 """
     environment = os.environ | {"JAX_PLATFORMS": "cpu", "PYTHONPATH": os.path.dirname(jaxbsw.__path__[0])}
-    assert float(subprocess.run([sys.executable, "-c", script], env=environment, stdout=subprocess.PIPE).stdout) < 0.15
+    assert float(subprocess.run([sys.executable, "-c", script], env=environment, stdout=subprocess.PIPE).stdout) < 0.08
 
 
 @needs_kernel

@@ -25,7 +25,7 @@ def small(**options):
 def test_joint_optimum(bandwidth, moments, joint):
     fit = jaxbsw.learn(reference(bandwidth, moments))
     assert fit.converged
-    assert mean_square_kappa(fit.wavelet) <= 1.005 * joint
+    assert mean_square_kappa(fit.wavelet) == pytest.approx(joint, rel=0.005)
 
 
 def test_joint_optimum_from_a_good_and_a_poor_start():
@@ -34,7 +34,7 @@ def test_joint_optimum_from_a_good_and_a_poor_start():
         assert fit.converged
         assert fit.history[0] == pytest.approx(start, rel=1e-3)
         assert mean_square_kappa(fit.wavelet) == pytest.approx(fit.history.min(), rel=1e-5)
-        assert fit.history.min() <= 1.005 * 1.383
+        assert fit.history.min() == pytest.approx(1.383, rel=0.001)
         assert largest_moment(fit.wavelet) < 1e-14
         assert fit.wavelet.dtype == np.float32
 
@@ -42,12 +42,33 @@ def test_joint_optimum_from_a_good_and_a_poor_start():
 def test_penalty_reaches_the_projected_optimum():
     fit = jaxbsw.learn(reference(update="moments"), constraint="penalty")
     assert fit.converged
-    assert mean_square_kappa(fit.wavelet) <= 1.005 * 1.383
+    assert mean_square_kappa(fit.wavelet) == pytest.approx(1.383, rel=0.001)
     assert 0 < fit.violation < 1e-2
     assert largest_moment(fit.wavelet) < 1e-14
     loose = jaxbsw.learn(reference(), constraint="penalty", steps=15, project=False)
     assert not loose.converged
     assert largest_moment(loose.wavelet) > 1e-8
+
+
+def test_the_multipliers_bring_a_bounded_penalty_to_the_projected_optimum():
+    """Adam's penalty stops growing, so without them the loss would stay below the optimum and the moments violated."""
+    w = jaxbsw.design(random_knots(100), levels=2, bandwidth=4)
+    optimum = jaxbsw.learn(w).history[-1]
+    fit = jaxbsw.learn(w, optax.adam(optax.cosine_decay_schedule(0.03, 1000)), "penalty", project=False)
+    assert fit.converged and 0 < fit.violation < 1e-3
+    assert mean_square_kappa(fit.wavelet) == pytest.approx(optimum, rel=1e-4)
+
+
+@pytest.mark.parametrize("tolerance", [1e-4, 1e-7])
+def test_a_run_ends_once_ten_steps_change_the_loss_by_less_than_the_tolerance(tolerance):
+    history = jaxbsw.learn(jaxbsw.design(random_knots(200), levels=3, bandwidth=4), tolerance=tolerance).history
+    assert np.ptp(history[-11:]) <= tolerance * history[-1] < np.ptp(history[-12:-1])
+
+
+@pytest.mark.parametrize("make", [jaxbsw.design, jaxbsw.design_for_samples])
+def test_at_the_defaults_it_gains_one_to_three_percent(make):
+    history = jaxbsw.learn(make(random_knots())).history
+    assert 0.005 < 1 - history[-1] / history[0] < 0.035
 
 
 OPTIMISERS = {
@@ -198,7 +219,8 @@ def test_other_kinds_of_wavelet(rng):
         random_knots(30), levels=2, bandwidth=2, moments=1, family="interpolating", decimated=False
     )
     fit, y = jaxbsw.learn(w), rng.normal(size=30)
-    assert mean_square_kappa(fit.wavelet) < mean_square_kappa(w)
+    before, after = (np.mean(jaxbsw.variance_propagation(own) ** 2) for own in (w, fit.wavelet))
+    assert after == pytest.approx(fit.history[-1], rel=1e-5) and after < before
     np.testing.assert_allclose(jaxbsw.iswt(jaxbsw.swt(y, fit.wavelet), fit.wavelet), y, atol=1e-4)
 
 

@@ -5,7 +5,18 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import pywt
-from oracles import analysis, assert_all_close, bursts, largest_moment, mean_square_kappa, pair_for, refinement, uneven
+from oracles import (
+    analysis,
+    assert_all_close,
+    bsplines,
+    bursts,
+    largest_moment,
+    mean_square_kappa,
+    pair_for,
+    quadrature,
+    refinement,
+    uneven,
+)
 
 import jaxbsw
 from jaxbsw import lifting, updates
@@ -145,3 +156,22 @@ def test_bad_input_is_explained():
             function(jaxbsw.Layer(w))
         with pytest.raises(ValueError, match="leaves were changed"):
             function(jax.tree.map(lambda leaf: 1.01 * leaf, w))
+
+
+def test_the_residuals_pass_over_the_moments_that_an_end_drops(x64):
+    knots = uneven(17)
+    w = jaxbsw.design(knots, 2, levels=1, update="moments", moments=4)
+    x, weights = quadrature(knots)
+    integrals = np.vander(x, 4, True).T * weights @ bsplines(knots, 2, x) @ jaxbsw.matrices(w).wavelet[0]
+    assert np.argwhere(abs(integrals) > 1e-12).tolist() == [[3, 0], [3, 7]]  # the cubic moment of the outermost two
+    np.testing.assert_allclose(updates.moment_residuals(w)[0], 0, atol=1e-12)
+
+
+def test_zero_parameters_stand_for_the_projected_wavelet():
+    w = jaxbsw.design(uneven(17), 2, levels=2, update="none")
+    (zeros, rebuild), expected = jaxbsw.parametrize(w), updates.columns(updates.project(w))
+    assert abs(expected[0]).max() > 0.05
+    for start in (jaxbsw.Layer(w).wavelet, rebuild(zeros)):
+        assert_all_close(updates.columns(start), expected, 1e-6)
+    used_up = jaxbsw.design(uneven(17), 2, levels=2, update="none", bandwidth=2)
+    assert jaxbsw.Layer(w, train=False).wavelet is w and jaxbsw.Layer(used_up).wavelet is used_up

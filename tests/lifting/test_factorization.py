@@ -67,5 +67,8 @@ def test_what_cannot_be_factored_is_explained():
     ]:
         with pytest.raises(ValueError, match=message):
             factorize(matrix)
+    backwards = without_rounding_noise(refinement(uneven(201), 2))[:, ::-1]
+    with pytest.raises(ValueError, match="column k must have its entries near row 2k"):
+        jaxbsw.design_from_refinement(uneven(201), [backwards])
     with pytest.raises(ValueError, match=r"must have shape \(9, 5\)"):
         jaxbsw.design_from_refinement(uneven(9), [np.eye(9, 4)])

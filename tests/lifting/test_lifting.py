@@ -19,6 +19,40 @@ def test_steps_insert_knots_and_invert(x64, order, n):
     np.testing.assert_allclose(inserted.T, refinement(knots, order), atol=1e-11)
 
 
+def papers_level(x, fine, p):
+    """Its proposition "Main result", letter for letter, with the factor that is left on the details. Ends wrap."""
+
+    def at(values, shift):
+        return np.roll(values, -shift)[::2]
+
+    u = (p + 1) // 4
+    r = -(-p // 2) - 2 * u
+    even, odd, c_even, c_odd = at(fine, 0), at(fine, 1), np.ones(len(x) // 2), np.ones(len(x) // 2)
+    for s in range(1 - r, u + 1):
+        m, t = u - s, r + 2 * s - 1
+        if s >= 1:
+            low, high = at(x, -2 * m - 2 * t + p % 2 * min(r + s, 2)), at(x, 2 * m + 2 * t)
+            own = -c_even / c_odd * (at(x, -2 * m - 1) - low) / (high - low)
+            previous = -c_even / np.roll(c_odd, 1) * (high - at(x, 2 * m + 1)) / (high - low)
+            even = even + previous * np.roll(odd, 1) + own * odd
+            c_even = c_even * (at(x, 2 * m + 1) - at(x, -2 * m - 1)) / (high - low)
+        low, high = at(x, -2 * m - 2 * t + p % 2 * min(1 + s, 2)), at(x, 2 * m + 2 * t + 2)
+        own = c_odd / c_even * (high - at(x, 2 * m + 1)) / (high - low)
+        following = c_odd / np.roll(c_even, -1) * (at(x, 1 - 2 * m) - low) / (high - low)
+        odd = odd - own * even - following * np.roll(even, -1)
+        c_odd = c_odd * (at(x, 2 * m + 1) - at(x, 1 - 2 * m)) / (high - low) if m else c_odd
+    return even / c_even, odd, c_odd
+
+
+@pytest.mark.parametrize("order", range(1, 9))
+def test_away_from_the_ends_the_steps_are_the_papers(x64, rng, order):
+    knots, coeffs, first = uneven(60), rng.normal(size=58 + order), (order - 1) // 2
+    coarse, details = lifting.forward(knots, coeffs, order)
+    expected, scaled, factors = (part[8:22] for part in papers_level(knots, np.resize(coeffs[first:], 60), order))
+    assert_all_close([coarse[first:][8:22], factors * details[8:22]], [expected, scaled], 1e-9)
+    assert (factors == 1).all() == (order < 5)
+
+
 def test_update_equals_a_dense_band(x64, rng):
     coarse, details, columns = rng.normal(size=(2, 8)), rng.normal(size=(2, 5)), rng.normal(size=(5, 6))
     matrix = np.zeros((20, 5))
