@@ -8,7 +8,7 @@ theme:
   font: false
   features: [navigation.footer, navigation.expand, toc.integrate]
 extra_css: [site.css]
-hooks: [mathml.py]
+hooks: [mathml.py, reference.py]
 markdown_extensions:
   - pymdownx.arithmatex: { generic: true }
   - pymdownx.highlight: { pygments_lang_class: true }

@@ -127,6 +127,9 @@ def moment_residuals(w: Wavelet) -> list[jax.Array]:
     distance from that column to the nearest one that has the moments, whatever the unit of x and the gaps. As a
     penalty, it has the same curvature everywhere.
 
+    Where an end leaves a column fewer entries than `moments`, it is held only to as many of the lowest moments. The
+    residuals of the others are zero, although those moments do not vanish.
+
     Args:
         w: A wavelet. Its design says how many `moments` should vanish, and under which `measure`.
 

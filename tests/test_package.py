@@ -2,6 +2,7 @@ import ast
 import doctest
 import inspect
 import re
+import runpy
 import subprocess
 import sys
 
@@ -71,6 +72,11 @@ def test_the_map_of_the_code_names_files_that_exist():
     assert len(named) > 20 and [name for name in named if not (ROOT / "jaxbsw" / name).exists()] == []
 
 
+def test_each_folder_of_the_package_has_one_of_tests():
+    folders = {layer.partition(".")[0].removeprefix("_") for layer in LAYERS}
+    assert {path.parent.name for path in (ROOT / "tests").glob("*/test_*.py")} == folders
+
+
 def test_no_module_reads_underscore_names_of_another():
     for path in (ROOT / "jaxbsw").rglob("*.py"):
         nodes = list(ast.walk(ast.parse(path.read_text())))
@@ -90,7 +96,9 @@ def test_annotations_hold_at_run_time():
 def test_reference_names_everything_public():
     reference = (ROOT / "docs" / "api.md").read_text()
     assert [name for name in PUBLIC if not re.search(rf"`(jaxbsw\.)?{name}[`(]", reference)] == []
-    assert sorted(re.findall(r"^::: jaxbsw\.(\w+)", reference, re.MULTILINE)) == sorted(jaxbsw.__all__)
+    built = runpy.run_path(str(ROOT / ".ci" / "reference.py"))["on_page_markdown"](reference)
+    assert sorted(re.findall(r"^::: jaxbsw\.(\w+)", built, re.MULTILINE)) == sorted(jaxbsw.__all__)
+    assert ":::" not in reference
 
 
 def test_links_between_pages_exist():

@@ -132,6 +132,9 @@ def design_for_samples(
     from samples to samples. Data, knots and coefficients follow the order of `x`. The other options are those
     of `design`, but for `gram`.
 
+    From order 3 on, the local prefilter leaves much of the noise in that residual. The coarse approximation is then
+    no projection, and does not keep the sum of the samples. For counts or fluxes, use order 2 or interpolate.
+
     Args:
         x: At least 3 distinct numbers or dates, of shape ``(n,)``. The data then has n samples.
         prefilter: ``"local"`` is the paper's S_J (section 4.3), the nearest to the identity that keeps polynomials.

@@ -55,13 +55,14 @@ class FixedDesign:
 class Layer:
     """A wavelet that is safe to put in a model: a pytree whose only leaves are the free parameters of the update.
 
-    Whatever an optimiser does to them, `wavelet` inverts exactly and has its vanishing moments. They start at zero,
-    which stands for `w`, and are those of `parametrize`. The rest of the design is static, so a compiled function holds
-    it as constants, and compiles again for a layer on another grid.
+    Whatever an optimiser does to them, `wavelet` inverts exactly and has its vanishing moments. They are those of
+    `parametrize`, and start at zero, which stands for ``updates.project(w)``. That is `w` unless it lacks its moments,
+    as with ``update="none"``. The rest of the design is static, so a compiled function holds it as constants, and
+    compiles again for a layer on another grid.
 
     Args:
         w: A concrete wavelet.
-        train: If false, the layer has no leaves, and nothing can move.
+        train: If false, or if the moments use up the update, the layer has no leaves and holds `w` as it is.
 
     Examples:
         >>> layer = jaxbsw.Layer(jaxbsw.design_for_samples(np.arange(64.0) ** 1.1, 2, levels=2))

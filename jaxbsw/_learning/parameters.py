@@ -67,11 +67,11 @@ def parametrize(w: Wavelet) -> tuple[Any, Callable[[Any], Wavelet]]:
         w: A wavelet, which may be traced.
 
     Returns:
-        ``(parameters, rebuild)``. `parameters` is a pytree of zeros that stands for `w`. ``rebuild(parameters)``
-            is a wavelet whose moments vanish, whatever the values; a balance stays as it was. It works under `jit`
-            and `grad`, and is itself a pytree, so it can be an argument of a compiled function. Parameters are
-            scaled so that a change of 1 in all of them is a large change in kappa_F: learning rates near 0.01 suit
-            Adam.
+        ``(parameters, rebuild)``. `parameters` is a pytree of zeros that stands for ``updates.project(w)``, which is
+            `w` if that has its moments. ``rebuild(parameters)`` is a wavelet whose moments vanish, whatever the
+            values; a balance stays as it was. It works under `jit` and `grad`, and is itself a pytree, so it can be an
+            argument of a compiled function. Parameters are scaled so that a change of 1 in all of them is a large
+            change in kappa_F: learning rates near 0.01 suit Adam.
 
     Examples:
         >>> parameters, rebuild = jaxbsw.parametrize(jaxbsw.design(np.arange(17.0) ** 2, order=2, levels=1))

@@ -1,3 +1,5 @@
+import contextlib
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -165,3 +167,20 @@ def test_mismatches_are_explained():
         jaxbsw.wavedec(np.ones(22), "db2")
     with jax.enable_x64(True), pytest.warns(jaxbsw.DesignWarning, match="double precision"):
         jaxbsw.wavedec(np.ones(22), w)
+
+
+def test_one_nan_reaches_few_coefficients_but_all_of_the_round_trip():
+    w, y = jaxbsw.design_for_samples(uneven(4096)), np.ones(4096, "float32")
+    y[2000] = np.nan
+    coeffs = jaxbsw.wavedec(y, w)
+    assert all(np.isnan(part).any() for part in coeffs) and 0.007 < np.isnan(np.hstack(coeffs)).mean() < 0.015
+    assert np.isnan(jaxbsw.waverec(coeffs, w)).all()
+
+
+@pytest.mark.parametrize("mode", [contextlib.nullcontext, jaxbsw.kernel.disabled], ids=["default", "pure JAX"])
+def test_denormal_numbers_are_flushed_by_every_thread(on_cpu, mode):
+    w, ones = jaxbsw.design(uneven(510), levels=1), np.ones((1024, 512), "float32")
+    with mode():
+        flushed, kept = (np.asarray(jaxbsw.wavedec(ones * np.float32(size), w)[0]) for size in (1e-39, 1e-30))
+    assert not flushed.any()
+    np.testing.assert_allclose(kept, 1e-30, rtol=1e-4)

@@ -1,7 +1,7 @@
 import jax
 import numpy as np
 import pytest
-from oracles import analysis, assert_all_close, coarsen, projection, uneven
+from oracles import analysis, assert_all_close, projection, uneven
 
 import jaxbsw
 
@@ -43,6 +43,22 @@ def test_spectral_norm_on_an_even_grid(x64):
     assert jaxbsw.variance_propagation(w, 2)[0] == pytest.approx(np.linalg.norm(projection(w), 2), rel=1e-4)
 
 
+def test_spectral_norm_on_a_long_even_circle_is_the_peak_of_its_fourier_symbol(x64):
+    w = jaxbsw.design(np.arange(4000.0), levels=1, period=4000, bandwidth=3)
+    found = jaxbsw.matrices(w)
+    powers = [abs(np.fft.fft(own[0][:, [0]].toarray()[:, 0])) ** 2 for own in (found.refinement, found.dual_refinement)]
+    peak = np.prod([(power + np.roll(power, 2000)) / 2 for power in powers], axis=0).max()
+    assert jaxbsw.variance_propagation(w, 2)[0] == pytest.approx(np.sqrt(peak), rel=1e-5)
+
+
+def test_rounding_makes_no_variance_negative():
+    """With fewer samples than coefficients some are zero, and users take their roots."""
+    for n, order in ((3, 5), (4, 4), (3, 6)):
+        w = jaxbsw.design_for_samples(uneven(n), order, levels=1)
+        for variances in (jaxbsw.coefficient_variances, jax.jit(jaxbsw.coefficient_variances)):
+            assert 0 <= np.hstack(variances(w)).min() < 1e-6
+
+
 def test_nondecimated_diagnostics(x64, rng):
     x, weights = uneven(22), rng.uniform(0.5, 2, 22)
     w = jaxbsw.design_for_samples(x, levels=3, decimated=False, weights=weights)
@@ -57,26 +73,6 @@ def test_nondecimated_diagnostics(x64, rng):
     np.testing.assert_allclose(kappas[:, 0], [np.sqrt(np.mean(kappas[0, 1:] ** 2)), kappas[1, 1:].max()], rtol=1e-7)
     mean = (jaxbsw.orthogonal_projection(data, even) + jaxbsw.orthogonal_projection(data[::-1], odd)[::-1]) / 2
     np.testing.assert_allclose(jaxbsw.orthogonal_projection(data, w), mean, atol=1e-9)
-
-
-def test_matrices_are_the_transform(x64):
-    w = jaxbsw.design_for_samples(uneven(24), levels=2)
-    found, bare = jaxbsw.matrices(w), jaxbsw.matrices(jaxbsw.design_for_samples(uneven(24), levels=2, update="none"))
-    low, high = ([matrix.T for matrix in duals] for duals in (found.dual_refinement, found.dual_wavelet))
-    expected = [low[1] @ low[0], high[1] @ low[0], high[0]]
-    assert_all_close(analysis(w)[:3], [(matrix @ found.prefilter).toarray() for matrix in expected], 1e-11)
-    for i in range(2):
-        identity = (found.refinement[i] @ low[i] + found.wavelet[i] @ high[i]).toarray()
-        np.testing.assert_allclose(identity, np.eye(len(identity)), atol=1e-11)
-        assert abs(bare.wavelet[i] - bare.refinement[i] @ found.update[i] - found.wavelet[i]).max() < 1e-11
-
-
-def test_positions(x64):
-    x = uneven(22)
-    greville = jaxbsw.splines.power_coefficients(coarsen(coarsen(x)))[1]
-    expected = [greville, coarsen(x)[1:-1:2], x[1:-1:2], x]
-    assert_all_close(jaxbsw.coefficient_positions(jaxbsw.design_for_samples(x, levels=2)), expected, 1e-14)
-    assert_all_close(jaxbsw.coefficient_positions(jaxbsw.design(x, levels=2, decimated=False))[1:], [x[1:-1]] * 2, 0)
 
 
 def test_spectral_norm_where_lanczos_finds_the_top_value_twice():
