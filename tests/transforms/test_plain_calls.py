@@ -181,3 +181,10 @@ def test_a_wavelet_that_was_used_can_be_pickled(rng):
     expected = jaxbsw.wavedec(y, w)
     for other in (pickle.loads(pickle.dumps(w)), copy.deepcopy(w)):
         assert_all_close(jaxbsw.wavedec(y, other), expected, 0)
+
+
+def test_the_rows_of_a_memory_map_serve_as_data(tmp_path, rng):
+    w, rows = jaxbsw.design_for_samples(uneven(40), levels=2), rng.standard_normal((12, 40), np.float32)
+    np.save(tmp_path / "rows.npy", rows)
+    mapped = np.load(tmp_path / "rows.npy", mmap_mode="r")
+    assert_all_close(jaxbsw.wavedec(mapped[4:8], w), jaxbsw.wavedec(rows[4:8], w), 0)
