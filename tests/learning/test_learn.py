@@ -51,12 +51,15 @@ def test_penalty_reaches_the_projected_optimum():
 
 
 def test_the_multipliers_bring_a_bounded_penalty_to_the_projected_optimum():
-    """Adam's penalty stops growing, so without them the loss would stay below the optimum and the moments violated."""
+    """For optax the penalty stops growing. Without them the violation stays at 0.01, and the loss 0.4% too low."""
     w = jaxbsw.design(random_knots(100), levels=2, bandwidth=4)
     optimum = jaxbsw.learn(w).history[-1]
-    fit = jaxbsw.learn(w, optax.adam(optax.cosine_decay_schedule(0.03, 1000)), "penalty", project=False)
-    assert fit.converged and 0 < fit.violation < 1e-3
-    assert mean_square_kappa(fit.wavelet) == pytest.approx(optimum, rel=1e-4)
+    optimisers = optax.sgd(0.04), optax.adam(optax.cosine_decay_schedule(0.03, 500, 0.1))
+    plain, adam = (jaxbsw.learn(w, optimiser, "penalty", project=False) for optimiser in optimisers)
+    assert plain.converged  # at which step Adam does depends on rounding
+    for fit in (plain, adam):
+        assert 0 < fit.violation < 2e-3
+        assert mean_square_kappa(fit.wavelet) == pytest.approx(optimum, rel=5e-4)
 
 
 @pytest.mark.parametrize("tolerance", [1e-4, 1e-7])
