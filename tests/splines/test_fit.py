@@ -41,8 +41,10 @@ def dense_penalty(knots, order, period):
 @pytest.mark.parametrize("order", range(1, 7))
 def test_without_smoothing_it_is_scipys_fit(x64, rng, order):
     x, y, weights = rng.integers(0, 101, 200) / 100, rng.normal(size=(200, 3)), rng.uniform(0.1, 9, 200)
-    rising = np.argsort(x)
-    expected = make_lsq_spline(x[rising], y[rising], clamped(KNOTS, order), order - 1, w=np.sqrt(weights[rising])).c
+    # SciPy 1.14 refuses ties. Their weighted means have the same fit.
+    shares = (np.unique(x)[:, None] == x) * weights
+    means, totals = shares @ y / shares.sum(1, keepdims=True), shares.sum(1)
+    expected = make_lsq_spline(np.unique(x), means, clamped(KNOTS, order), order - 1, w=np.sqrt(totals)).c
     found = splines.fit(KNOTS, x, y, order, weights=weights, smoothing=0, axis=0)
     np.testing.assert_allclose(found, expected, atol=1e-10)
 
