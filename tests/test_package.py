@@ -10,6 +10,7 @@ import jax
 import numpy as np
 import pytest
 from manual import PAGES, ROOT, agrees, run
+from traceable import CALLS, NOT_TRACEABLE
 
 import jaxbsw
 
@@ -99,6 +100,11 @@ def test_reference_names_everything_public():
     built = runpy.run_path(str(ROOT / ".ci" / "reference.py"))["on_page_markdown"](reference)
     assert sorted(re.findall(r"^::: jaxbsw\.(\w+)", built, re.MULTILINE)) == sorted(jaxbsw.__all__)
     assert ":::" not in reference
+
+
+def test_the_list_of_traceable_calls_is_complete():
+    plain = {name for name in PUBLIC if not name.startswith(("kernel", "plot", "Denoised.", "VarianceByScale."))}
+    assert set(" ".join(CALLS).split()) == plain - NOT_TRACEABLE - {"lifting", "splines", "updates"}
 
 
 def test_links_between_pages_exist():

@@ -139,8 +139,9 @@ def _map_over_grids(points: Array, weights: Array, values: Array, levels: Any, p
 
         # Traced once, though both platforms below call it.
         together = jax.vmap(compiled(one))
-        count, step = len(series[2]), max(POINTS_AT_ONCE // series[2].shape[1], 1)
-        if count <= step:
+        count, points = series[2].shape
+        step = max(POINTS_AT_ONCE // points, 1)
+        if jax.export.is_symbolic_dim(count) or count <= step:
             return together(*series)
 
         def in_turn(*series: Any) -> Smoothed:

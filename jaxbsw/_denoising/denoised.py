@@ -225,7 +225,7 @@ def _evaluate(sites: Array, last: Array, period: Any, x: Array, pieces: Array, d
         own, pieces = batched
         a = shared | {name: part.reshape(-1, part.shape[-1]) for name, part in own.items()}
         points = a["x"] if period is None else folded_into(a["x"], a["sites"][:, :1], a["period"])
-        grids = xp.broadcast_to(a["sites"], (max(len(a["sites"]), len(points)), a["sites"].shape[1]))
+        grids = xp.broadcast_arrays(a["sites"], points[:, :1])[0]
         at = locate(grids, pieces.reshape(-1, *pieces.shape[-2:]), a["last"], points)
         found = deviation(at) if derivative is None else evaluate(at, derivative)
         return found.reshape(*pieces.shape[:-2], points.shape[-1])

@@ -22,6 +22,7 @@ from .backend.arrays import (
     interleave,
     nan_unless,
     periodic_window,
+    running_maximum,
     safe_divide,
     safe_sqrt,
     segment_sum,
@@ -67,13 +68,13 @@ from .backend.namespaces import (
     with_standard_promotion,
     without_derivative,
 )
-from .backend.platforms import by_platform, computing_in_float64, cpu_device, has_float64
+from .backend.platforms import by_platform, computing_in_float64, has_float64, runs_on_cpu
 from .backend.precision import in_float64, precise
 from .backend.progress import counted, shown
 from .backend.rounded import Rounded
 from .backend.routines import Call, Routine
 from .backend.rows import box_filter, interleaved, stacked, taken, unstacked
-from .backend.shards import at_once, placed_with, shard_by_shard, with_hidden_axes_auto
+from .backend.shards import at_once, placed_with, shard_by_shard, sharded_like, with_hidden_axes_auto
 from .banded.band import Band
 from .banded.blocks import (
     BlockSystem,
@@ -89,6 +90,6 @@ from .banded.chunks import POINTS_AT_ONCE, Chunk, chunks_of, map_chunks, release
 from .banded.congruence import congruence, quadratic_forms, quadratic_forms_of_entries, undecimated_congruence, widened
 from .banded.cyclic import reach_with_even_period, whole_entries, with_even_period, without_dead_slot
 from .banded.solve import is_positive, solve, solve_each, solve_symmetric, symmetric
-from .native.library import INSTRUCTIONS, enabled, for_xla, serves_xla
+from .native.library import INSTRUCTIONS, cpu_device, enabled, for_xla, serves_xla
 from .plans.packed import packed
 from .plans.planner import Planner, Signal, run

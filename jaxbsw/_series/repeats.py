@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from .._engine import Array, Scalar, namespace, safe_divide, stop_gradient, window
+from .._engine import Array, Scalar, namespace, running_maximum, safe_divide, stop_gradient, window
 from .._inputs.weights import zeroed
 from .robust import box_sum
 from .sites import in_order, phases
@@ -198,8 +198,7 @@ def _precision(values: Points) -> Float[Array, "*series 1"]:
 
 def _latest(marked: Mask) -> Indices:
     """For each place, the last marked one up to it."""
-    xp = namespace(marked)
-    return xp.maximum.accumulate(xp.where(marked, np.arange(marked.shape[-1]), 0), axis=-1)
+    return running_maximum(namespace(marked).where(marked, np.arange(marked.shape[-1]), 0))
 
 
 def _at_a_limit(values: Points, distinct: Mask) -> Mask:

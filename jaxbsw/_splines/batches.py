@@ -1,7 +1,7 @@
 """Run a fit or a Gram matrix over a batch: in chunks on NumPy, with errors, or compiled, with NaN for a bad series."""
 
-import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -26,15 +26,13 @@ from .regression import Observed, fitted, integrals, sums
 # The real and perhaps the imaginary part are the last axis.
 Values = Float[Array, "*batch points parts"]
 Coefficients = Float[Array, "*batch parts size"]
+Named = dict[str, Any]
 
 
 def fit_batch(knots: Knots, smoothing: Scalar, points: Points, y: Values, order: int, dtype: np.dtype) -> Coefficients:
     if is_traced(knots, smoothing, points, y):
-        shared: dict[str, Any] = {"knots": knots, "smoothing": smoothing}
-        batched = {"y": y}
-        (shared if points.x.ndim == 2 else batched)["x"] = points.x
-        (shared if points.weights.ndim == 1 else batched)["weights"] = points.weights
-        return _traced_fit(*precise((shared, batched), dtype), axes=y.ndim - 2, order=order, dtype=dtype)
+        shared, batched = _by_batch(knots, smoothing, points)
+        return _traced_fit(*precise((shared, batched | {"y": y}), dtype), axes=y.ndim - 2, order=order, dtype=dtype)
     shape, points, rows = y.shape[:-2], points.as_rows(), _rows(y, 2)
     found, step = np.empty((len(rows), y.shape[-1], knots.space(order).size)), POINTS_AT_ONCE // (y.shape[-2] + 1) + 1
     for first in range(0, len(rows), step):
@@ -78,22 +76,39 @@ def _fit(knots: Knots, smoothing: Scalar, points: Points, y: Values, order: int,
     return coeffs
 
 
-def _fit_shards(shared: Any, batched: Any, axes: int, order: int, dtype: np.dtype) -> Any:
-    def one(shared: Any, own: Any) -> Any:
-        given = shared | own
+def _by_batch(knots: Knots, smoothing: Scalar | None, points: Points) -> tuple[Named, Named]:
+    """The arguments that all series share, and those that have the axes of the batch."""
+    shared: Named = {"knots": knots, "smoothing": smoothing}
+    batched: Named = {}
+    (shared if points.x.ndim == 2 else batched)["x"] = points.x
+    (shared if points.weights.ndim == 1 else batched)["weights"] = points.weights
+    return shared, batched
+
+
+def _series_by_series(one: Callable[[Named], Any], shared: Named, batched: Named, axes: int, dtype: np.dtype) -> Any:
+    """`one` takes all the arguments of a series, in float64. The first `axes` axes are the batch, however sharded."""
+
+    def widened(shared: Named, own: Named) -> Any:
+        return in_float64(one, (shared | own,), dtype)
+
+    def each(shared: Named, batched: Named) -> Any:
+        shape = jax.tree.leaves(batched)[0].shape[:axes]
+        rows = jax.tree.map(lambda leaf: leaf.reshape(math.prod(shape), *leaf.shape[axes:]), batched)
+        found = jax.vmap(widened, (None, 0))(shared, rows)
+        return found.reshape(*shape, *found.shape[1:])
+
+    return shard_by_shard(each, shared, batched, axes) if batched else widened(shared, batched)
+
+
+def _fit_of_each(shared: Named, batched: Named, axes: int, order: int, dtype: np.dtype) -> Any:
+    def one(given: Named) -> Any:
         points = Points(given["x"], given["weights"]).as_rows()
         return _fit(given["knots"], given["smoothing"], points, given["y"][None], order, None)[0]
 
-    def each(shared: Any, batched: Any) -> Any:
-        shape = jax.tree.leaves(batched)[0].shape[:axes]
-        rows = jax.tree.map(lambda leaf: leaf.reshape(math.prod(shape), *leaf.shape[axes:]), batched)
-        found = jax.vmap(lambda own: in_float64(one, (shared, own), dtype))(rows)
-        return found.reshape(*shape, *found.shape[1:])
-
-    return shard_by_shard(each, shared, batched, axes)
+    return _series_by_series(one, shared, batched, axes, dtype)
 
 
-_traced_fit = compiled(_fit_shards, ["axes", "order", "dtype"])
+_traced_fit = compiled(_fit_of_each, ["axes", "order", "dtype"])
 
 
 def gram_batch(knots: Knots, smoothing: Scalar | None, points: Points | None, order: int, derivative: int) -> Any:
@@ -103,14 +118,16 @@ def gram_batch(knots: Knots, smoothing: Scalar | None, points: Points | None, or
         with np.errstate(invalid="ignore"):
             return _gram(*arrays, order=order, derivative=derivative)
     dtype = np.result_type(*filter(is_traced, jax.tree.leaves(arrays)))
-    return _traced_gram(precise(arrays, dtype), order=order, derivative=derivative, dtype=dtype)
+    parts = ({"knots": knots, "smoothing": None}, {}) if points is None else _by_batch(knots, smoothing, points)
+    axes = 0 if points is None else len(points.batch)
+    return _traced_gram(*precise(parts, dtype), axes=axes, order=order, derivative=derivative, dtype=dtype)
 
 
 def _gram(knots: Knots, smoothing: Scalar | None, points: Points | None, order: int, derivative: int) -> Any:
     space = knots.space(order)
     if points is None:
         return nan_unless(integrals(space, derivative), space.is_valid)
-    shape, rows = max(points.x.shape[:-2], points.weights.shape[:-1], key=len), points.as_rows()
+    shape, rows = points.batch, points.as_rows()
     found = counted(knots, rows, np.ones((math.prod(shape), 1), bool))
     if not is_traced(found, smoothing):
         check(found, knots, rows, Series(shape, 0))
@@ -119,8 +136,12 @@ def _gram(knots: Knots, smoothing: Scalar | None, points: Points | None, order: 
     return nan_unless(upper, namespace(valid).reshape(valid, (-1, 1, 1))).reshape(*shape, *upper.shape[1:])
 
 
-def _widened_gram(arrays: tuple[Any, ...], order: int, derivative: int, dtype: np.dtype) -> Any:
-    return in_float64(functools.partial(_gram, order=order, derivative=derivative), arrays, dtype)
+def _gram_of_each(shared: Named, batched: Named, axes: int, order: int, derivative: int, dtype: np.dtype) -> Any:
+    def one(given: Named) -> Any:
+        points = Points(given["x"], given["weights"]) if "x" in given else None
+        return _gram(given["knots"], given["smoothing"], points, order, derivative)
+
+    return _series_by_series(one, shared, batched, axes, dtype)
 
 
-_traced_gram = compiled(_widened_gram, ["order", "derivative", "dtype"])
+_traced_gram = compiled(_gram_of_each, ["axes", "order", "derivative", "dtype"])

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._engine import is_on_device, is_traced, namespace, placed_with, to_device
+from .._engine import is_on_device, is_traced, namespace, sharded_like, to_device
 from .._inputs.batch import Batch
 from .._inputs.labels import axis_of, check_alignment
 from .._inputs.numbers import as_reals, with_gaps
@@ -68,7 +68,9 @@ def fit(
     found = fit_batch(grid, amount, points, parts, order, np.finfo(dtype).dtype)
     coeffs = found[..., 0, :] + 1j * found[..., 1, :] if dtype.kind == "c" else found[..., 0, :]
     coeffs = batch.restore(coeffs.astype(dtype), coeffs.shape[-1:])
-    return placed_with(coeffs, y) if is_on_device(y) and y.committed and not is_traced(coeffs) else to_device(coeffs)
+    if is_on_device(y) and y.committed and not is_traced(coeffs):
+        return sharded_like(coeffs, y, batch.axis)
+    return to_device(coeffs)
 
 
 def gram(

@@ -36,6 +36,10 @@ class Points(NamedTuple):
     x: Float[Array, "... points 3"]
     weights: Float[Array, "... points"]
 
+    @property
+    def batch(self) -> tuple[int, ...]:
+        return max(self.x.shape[:-2], self.weights.shape[:-1], key=len)
+
     def as_rows(self) -> "Points":
         """With one axis for the batch, whose length is 1 for what is shared."""
         *of_x, count, parts = self.x.shape

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from .._engine import is_on_device, original_of, packed, private_copy, serves_xla, settings
+from .._engine import is_on_device, original_of, packed, private_copy, runs_on_cpu, serves_xla, settings
 from .._wavelet.transform import Transform
 from .._wavelet.wavelet import Wavelet
 
@@ -50,20 +50,20 @@ def short_call(caller: str, arrays: Sequence[Any], w: Any, axis: Any) -> list[ja
 
 
 def _is_short_and_plain(arrays: Sequence[Any], size: int, axis: Any) -> bool:
-    """Whether all are NumPy arrays or all concrete JAX arrays, with series of this `size` along the last axis."""
+    """Whether all are NumPy arrays or all concrete JAX arrays, for a CPU, with this `size` along the last axis."""
     if size > _SHORT or len(set(map(type, arrays))) != 1 or type(axis) is not int:
         return False
     first = arrays[0]
     if type(first) is not np.ndarray and not is_on_device(first):
         return False
     shape = first.shape
-    return axis in (-1, len(shape) - 1) and 0 not in shape
+    return axis in (-1, len(shape) - 1) and 0 not in shape and runs_on_cpu(first)
 
 
 def _pack(caller: str, w: Wavelet) -> _Packed | None:
     """A wavelet that came out of `jit` has no original, and may well be used only once."""
     suits_caller = w.decimated == (caller in ("wavedec", "waverec"))
-    if not suits_caller or original_of(w.transform) is None or jax.default_backend() != "cpu":
+    if not suits_caller or original_of(w.transform) is None:
         return None
     transform = jax.device_get(w.transform)
     if caller in ("wavedec", "swt"):

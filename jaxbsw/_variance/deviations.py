@@ -1,6 +1,7 @@
 """The standard deviations by which coefficients can be divided. What only rounding keeps from zero is zero."""
 
 import functools
+import weakref
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from .._engine import (
     Array,
     Band,
     compiled,
+    default_float,
     in_float64,
     is_traced,
     map_levels,
@@ -26,6 +28,8 @@ from .propagation import finest_covariance_of, propagate
 
 # A deviation is rounding if it is below so many roundings of what its terms would give if none cancelled.
 _ROUNDINGS = 16
+# Those of each concrete wavelet that is still in use, on the device, by their rounding and their precision.
+_KNOWN: weakref.WeakKeyDictionary[Wavelet, dict[tuple[float, np.dtype], Array]] = weakref.WeakKeyDictionary()
 
 
 def deviations(w: Wavelet, dtype: np.dtype) -> Float[Array, " coefficients"]:
@@ -34,7 +38,12 @@ def deviations(w: Wavelet, dtype: np.dtype) -> Float[Array, " coefficients"]:
     They are worked out in float64 also if `w` is traced, so the same ones count as zero.
     """
     rounding = _ROUNDINGS * float(max(np.finfo(dtype).eps, np.finfo(w.dtype).eps))
-    return _traced(w, rounding=rounding) if is_traced(w) else to_device(_deviations(to_host(w), rounding))
+    if w not in _KNOWN and is_traced(w):
+        return _traced(w, rounding=rounding)
+    known, key = _KNOWN.setdefault(w, {}), (rounding, default_float())
+    if key not in known:
+        known[key] = to_device(_deviations(to_host(w), rounding))
+    return known[key]
 
 
 def _deviations(w: Wavelet, rounding: float) -> Any:

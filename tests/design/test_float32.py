@@ -55,7 +55,7 @@ def test_each_kind(kind):
 
 
 def test_a_padded_batch_in_chunks(monkeypatch):
-    monkeypatch.setattr(precision.os, "cpu_count", lambda: 1)
+    monkeypatch.setattr(precision, "cpu_cores", lambda: 1)
     monkeypatch.setattr(precision, "_ENTRIES_AT_ONCE", 2**14)
     grids, lengths = np.tile(hard_grids(), (2, 1))[:7], np.array([40, 40, 33, 40, 22, 31, 27])
 

@@ -15,7 +15,8 @@ import pytest
 from oracles import assert_all_close, bursts, cpu_mesh, needs_kernel, pair_for, refinement, uneven
 
 import jaxbsw
-from jaxbsw._engine.backend.platforms import takes_custom_calls
+from jaxbsw._engine.backend.platforms import cpu_cores, takes_custom_calls
+from jaxbsw._engine.native.library import for_xla
 from jaxbsw._engine.plans import passes
 from jaxbsw._engine.plans.plan import RESULT, Plan, Sum, Term
 
@@ -183,6 +184,27 @@ def test_exports_hold_no_custom_call(rng):
 def test_a_lowering_context_of_another_kind_gets_pure_jax():
     assert not takes_custom_calls(object())
     assert not takes_custom_calls(SimpleNamespace(lowering_parameters=SimpleNamespace(for_export=False)))
+
+
+@needs_kernel
+def test_without_a_cpu_back_end_the_advice_is_not_to_install_again(monkeypatch):
+    def no_cpu(backend):
+        raise RuntimeError(f"Unknown backend {backend}")
+
+    monkeypatch.setattr(jax, "local_devices", no_cpu)
+    problem = for_xla.__wrapped__().problem
+    assert "JAX_PLATFORMS" in problem and "install" not in problem
+
+
+@pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="a process has no affinity here")
+def test_only_the_cores_that_the_process_may_use_count():
+    allowed = os.sched_getaffinity(0)
+    try:
+        os.sched_setaffinity(0, [min(allowed)])
+        assert cpu_cores() == 1
+    finally:
+        os.sched_setaffinity(0, allowed)
+    assert cpu_cores() == len(allowed)
 
 
 def test_results_stay_with_their_data(rng):

@@ -186,6 +186,33 @@ def test_a_sharded_batch(rng):
     np.testing.assert_allclose(found, splines.fit(KNOTS, x, y, 2), atol=1e-5)
 
 
+@pytest.mark.usefixtures("on_cpu")
+@pytest.mark.parametrize("kind", [jax.sharding.AxisType.Auto, jax.sharding.AxisType.Explicit])
+@pytest.mark.parametrize("axis, given, expected", [(1, "s.", "s."), (0, ".s", ".s"), (1, ".s", "..")])
+def test_a_plain_fit_is_sharded_as_its_batch_is(rng, kind, axis, given, expected):
+    def sharding(split):
+        return jax.NamedSharding(cpu_mesh(4, "s", kind), jax.P(*(name if name == "s" else None for name in split)))
+
+    x, y = rng.random(8), rng.standard_normal((8, 8), "float32")
+    found = splines.fit(KNOTS, x, jax.device_put(y, sharding(given)), axis=axis)
+    assert found.sharding.is_equivalent_to(sharding(expected), 2)
+    np.testing.assert_array_equal(found, splines.fit(KNOTS, x, y, axis=axis))
+
+
+@pytest.mark.usefixtures("on_cpu")
+@pytest.mark.parametrize("shared", [None, "x", "weights"])
+def test_the_matrices_of_a_sharded_batch(rng, shared):
+    def gram(points):
+        return splines.gram(KNOTS, 2, smoothing=0.1, **points)
+
+    points = {name: rng.random(12 if name == shared else (8, 12), "float32") for name in ("x", "weights")}
+    with jax.set_mesh(cpu_mesh(4, "series", jax.sharding.AxisType.Explicit)):
+        placed = {name: jax.device_put(part, jax.P(*["series"] * (name != shared))) for name, part in points.items()}
+        traced, plain = jax.jit(gram)(placed), gram(placed)
+    assert traced.sharding.spec[0] == "series"
+    assert_all_close([traced, plain], [gram(points)] * 2, 1e-5)
+
+
 @pytest.mark.parametrize(
     ("change", "message"),
     [

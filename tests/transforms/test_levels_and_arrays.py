@@ -1,6 +1,8 @@
 """`select_levels`, `coeffs_to_array` and `array_to_coeffs`."""
 
+import gc
 import pickle
+import weakref
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +12,7 @@ from oracles import assert_all_close, bursts, cpu_mesh, pair_for, uneven
 
 import jaxbsw
 from jaxbsw import array_to_coeffs, coeffs_to_array, select_levels
+from jaxbsw._variance import deviations
 
 pytestmark = pytest.mark.usefixtures("quick_compiles")
 
@@ -140,6 +143,38 @@ def test_the_same_coefficients_count_as_zero_when_traced_and_at_any_scale(rng):
         assert zeros(w).tolist() == traced(w).tolist() == [False] * 45 + [True] * 45
     three = jaxbsw.design_for_samples([0, 1, 3.3], levels=1)  # whose one detail is that of a parabola
     assert zeros(three).tolist() == traced(three).tolist() == [False] * 4 + [True] * 4
+
+
+def test_a_wavelet_works_its_deviations_out_once_for_each_precision(monkeypatch):
+    calls, work = [], deviations._deviations
+    monkeypatch.setattr(deviations, "_deviations", lambda *given: calls.append(1) or work(*given))
+    w = jaxbsw.design(X, 2, levels=2, weights=1 + X)
+    coeffs = jaxbsw.wavedec(X, w)
+    expected = np.concatenate(coeffs) / np.sqrt(np.concatenate(jaxbsw.coefficient_variances(w)))
+    jax.jit(lambda coeffs, w=w: coeffs_to_array(coeffs, w, normalize=True))(coeffs)  # must leave no tracer behind
+    with jax.transfer_guard("disallow_explicit"):
+        array = coeffs_to_array(coeffs, w, normalize=True)
+        back = array_to_coeffs(array, w, normalize=True)
+    assert len(calls) == 1
+    assert_all_close([array, *back], [expected, *coeffs], 1e-5)
+    with jax.enable_x64(True):
+        assert deviations.deviations(w, np.dtype("float32")).dtype == np.float64
+    alive = weakref.ref(w)
+    del w
+    jax.clear_caches()
+    gc.collect()
+    assert alive() is None
+
+
+@pytest.mark.usefixtures("on_cpu")
+def test_deviations_that_were_worked_out_on_a_mesh_serve_off_it():
+    w, y = jaxbsw.design(X, 2, levels=2), np.ones((4, 45), "float32")
+    with jax.set_mesh(cpu_mesh(4, "series", jax.sharding.AxisType.Explicit)):
+        sharded = coeffs_to_array(jaxbsw.wavedec(jax.device_put(y, jax.P("series")), w), w, normalize=True)
+    device = jax.devices("cpu")[2]
+    alone = coeffs_to_array(jaxbsw.wavedec(jax.device_put(y, device), w), w, normalize=True)
+    assert sharded.sharding.spec[0] == "series" and alone.devices() == {device}
+    np.testing.assert_allclose(sharded, alone, atol=1e-5)
 
 
 def test_a_fully_separable_transform_of_a_map(rng):

@@ -54,6 +54,17 @@ def test_a_large_batch_takes_it_too_in_tiles_or_passes(monkeypatch, rng, rows, s
     np.testing.assert_allclose(inverse(coeffs, w), y, atol=1e-4)
 
 
+def test_it_follows_the_device_of_the_data(monkeypatch):
+    """As on a machine whose default is a GPU."""
+    w, y = used()
+    committed = jax.device_put(y, jax.devices("cpu")[1])
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    for default, served in ((None, False), ("cpu", True), (jax.devices("cpu")[0], True)):
+        with jax.default_device(default):
+            found = [bool(short.short_call("wavedec", [data], w, -1)) for data in (y, np.asarray(y), committed)]
+        assert found == [served, served, True]
+
+
 def test_it_answers_for_no_other_call():
     w, y = used()
     coeffs = jaxbsw.wavedec(y, w)

@@ -1,5 +1,6 @@
 """Where the adaptive spline starts: the pilot's jumps and tall peaks, one process variance, and the correlation."""
 
+import jax
 import numpy as np
 
 from ..._engine import Array, namespace, safe_divide, safe_sqrt, scan, window
@@ -106,7 +107,8 @@ def _likeliest(series: Series, proposed: State) -> State:
         np.meshgrid(np.linspace(0, 1, _CANDIDATES), _CORRELATIONS if series.correlated else 0), series.y.dtype
     )
     fewest = 1 if xp is np else _TRACED_AT_ONCE
-    together = max(k for k in (1, 2, 3, 4, 6, 12) if k <= fewest or k * proposed.jump.size <= _AT_ONCE)
+    fitting = 0 if jax.export.is_symbolic_dim(proposed.jump.size) else _AT_ONCE // proposed.jump.size
+    together = max(k for k in (1, 2, 3, 4, 6, 12) if k <= max(fewest, fitting))
     grid = grid.reshape(2, -1, together, 1, 1, 1).swapaxes(0, 1)
     costs = scan(judge, None, xp.asarray(grid), recompute=True)[1]
     costs = xp.nan_to_num(costs, nan=np.inf, posinf=np.inf)

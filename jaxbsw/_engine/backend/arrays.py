@@ -97,6 +97,13 @@ def unrolled_sum(terms: Inexact[Array, " count *shape"]) -> Inexact[Array, "*sha
     return sum((terms[i] for i in range(1, len(terms))), start=terms[0])
 
 
+def running_maximum(values: Shaped[Array, "*batch size"]) -> Shaped[Array, "*batch size"]:
+    """`jnp.maximum.accumulate` would be a loop with a trip for each entry."""
+    if isinstance(values, np.ndarray):
+        return np.maximum.accumulate(values, axis=-1)
+    return lax.cummax(values, values.ndim - 1)
+
+
 def safe_divide(top: Scalar, bottom: Scalar) -> Any:
     """`top / bottom`, and 0 where `bottom` is 0, with finite gradients."""
     xp, zero = namespace(top, bottom), bottom == 0

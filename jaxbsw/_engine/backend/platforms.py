@@ -2,16 +2,20 @@
 
 import contextlib
 import functools
-from collections.abc import Callable, Iterator
+import os
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 from jax import lax
 from jax.extend.core import Primitive
+from jax.extend.mlir import ir
+from jax.extend.mlir.dialects import stablehlo
 from jax.interpreters import mlir
 
 from ..native.library import serves_xla
+from .namespaces import settings
 from .shards import at_once
 
 # Gives a CPU the lowerings of an accelerator, so that their numbers can be tested there.
@@ -32,12 +36,17 @@ def has_float64(array: jax.Array) -> bool:
     return all(device.platform in WITH_FLOAT64 for device in array.devices())
 
 
-def cpu_device() -> Any:
-    """`None` if the user has left the CPU out of JAX's platforms."""
-    try:
-        return jax.local_devices(backend="cpu")[0]
-    except RuntimeError:
-        return None
+def runs_on_cpu(array: Any) -> bool:
+    """Whether a compiled call on this concrete array does: on its devices if it is committed, else on the default."""
+    if getattr(array, "committed", False):
+        return all(device.platform == "cpu" for device in array.devices())
+    chosen = settings.jax_default_device or jax.default_backend()  # a device, or the name of a platform
+    return getattr(chosen, "platform", chosen) == "cpu"
+
+
+def cpu_cores() -> int:
+    """Those that this process may run on, which in a container or a batch job are fewer than the machine has."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 @contextlib.contextmanager
@@ -65,9 +74,33 @@ def register_lowerings(primitive: Primitive, pure: Callable[..., Any], native: C
 
 def _lowered(function: Callable[..., Any], context: Any, *operands: Any, **parameters: Any) -> Any:
     """`function` is traced only now, when a ``with jax.enable_x64(True)`` around its call may have ended."""
-    double = any(operand.dtype == np.float64 for operand in context.avals_in)
-    with jax.enable_x64(True) if double else contextlib.nullcontext():
-        return mlir.lower_fun(function)(context, *operands, **parameters)
+    x64 = settings.jax_enable_x64 or any(operand.dtype == np.float64 for operand in context.avals_in)
+    return lower_with_x64(x64, functools.partial(function, **parameters), context, operands)
+
+
+def lower_with_x64(x64: bool, function: Callable[..., Any], context: Any, operands: Sequence[Any]) -> Any:
+    """Lower `function` under this setting of ``jax_enable_x64``, whatever that of the program around it."""
+    changes = x64 != settings.jax_enable_x64
+    with jax.enable_x64(x64):
+        return mlir.lower_fun(function)(_with_default_integers(context) if changes else context, *operands)
+
+
+def _with_default_integers(context: Any) -> Any:
+    """The context for a part of a program whose default integer differs from that of the rest.
+
+    An exported program passes the index of its platform and its symbolic sizes to each of its functions, as default
+    integers. So they are converted, and the part shares no lowered function with the rest. JAX does not document the
+    attributes that hold them. If those are not as expected the context stays, and only such an export fails.
+    """
+    try:
+        if not context.dim_var_values:
+            return context
+        integer = ir.RankedTensorType.get((), mlir.dtype_to_ir_type(jax.dtypes.canonicalize_dtype(int)))
+        converted = [stablehlo.convert(integer, value) for value in context.dim_var_values]
+        module = context.module_context.replace(lowering_cache={}, cached_primitive_lowerings={})
+        return context.replace(module_context=module, dim_var_values=converted)
+    except (AttributeError, TypeError):
+        return context
 
 
 def takes_custom_calls(context: Any) -> bool:

@@ -9,7 +9,6 @@ that program. A platform without float64 runs the same program without widening.
 import dataclasses
 import functools
 import math
-import os
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
@@ -22,7 +21,7 @@ from jax.interpreters import ad, batching, mlir
 
 from . import digits
 from .namespaces import Array, cast, pytree, with_standard_promotion
-from .platforms import WITH_FLOAT64, as_accelerator, takes_custom_calls
+from .platforms import WITH_FLOAT64, as_accelerator, cpu_cores, lower_with_x64, takes_custom_calls
 from .routines import replaced
 from .shards import varying
 
@@ -108,8 +107,7 @@ def _run(*operands: Any, program: _Program, wide: bool = True, in_turn: bool = F
 def _lowered(context: Any, *operands: Any, program: _Program, platform: str | None) -> Any:
     wide = platform in WITH_FLOAT64
     in_turn = platform == "cpu" and not as_accelerator.value and takes_custom_calls(context.module_context)
-    with jax.enable_x64(wide):
-        return mlir.lower_fun(functools.partial(_run, program=program, wide=wide, in_turn=in_turn))(context, *operands)
+    return lower_with_x64(wide, functools.partial(_run, program=program, wide=wide, in_turn=in_turn), context, operands)
 
 
 def _result_types(*operands: Any, program: _Program) -> list[Any]:
@@ -161,7 +159,7 @@ def _batch(operands: Sequence[Any], mapped: Sequence[int | None], *, program: _P
     def in_turn(wide: bool, *operands: Any) -> Sequence[Any]:
         read = sum(operand.size for operand, at in zip(operands, mapped, strict=True) if at is not None)
         entries = 4 * read + sum(math.prod(shape) for shape, _ in types)
-        chunks = -(-entries // (_ENTRIES_AT_ONCE * (os.cpu_count() or 1)))
+        chunks = -(-entries // (_ENTRIES_AT_ONCE * cpu_cores()))
         if chunks <= 2 or size == 1:
             return batched(wide, *operands)
         return _in_chunks(functools.partial(batched, wide), operands, mapped, types, -(-size // chunks))

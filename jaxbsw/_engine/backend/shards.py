@@ -38,6 +38,15 @@ def placed_with(tree: T, array: jax.Array) -> T:
     return jax.device_put(tree, sharding if array.committed and sharding.num_devices == 1 else None)
 
 
+def sharded_like(result: Any, array: jax.Array, axis: int) -> jax.Array:
+    """On the devices of the concrete `array`, and split as that is along all axes but this one."""
+    sharding = array.sharding
+    if not isinstance(sharding, jax.NamedSharding):
+        return placed_with(result, array)
+    spec = (None if i == axis else names for i, names in enumerate(sharding.spec))
+    return jax.device_put(result, sharding.update(spec=jax.P(*spec)))
+
+
 def with_hidden_axes_auto(function: Callable[..., T]) -> Callable[..., T]:
     """Let `function` be mapped by `vmap` over an explicit mesh axis.
 

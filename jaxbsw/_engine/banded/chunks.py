@@ -20,6 +20,7 @@ import numpy as np
 from ..backend import progress
 from ..backend.arrays import periodic_window
 from ..backend.namespaces import namespace
+from ..backend.platforms import cpu_cores
 from ..native.library import enabled
 from .band import Band
 
@@ -105,8 +106,8 @@ def chunk_results(function: Callable[[Chunk], T], parts: list[Chunk]) -> Iterato
 @functools.cache
 def _pool(process: int) -> tuple[ThreadPoolExecutor, int]:
     """One for each process, since a fork loses its threads. New threads would each take a heap of their own."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return ThreadPoolExecutor(min(cores, _MOST_THREADS), _THREAD_NAME), min(cores, _MOST_THREADS)
+    threads = min(cpu_cores(), _MOST_THREADS)
+    return ThreadPoolExecutor(threads, _THREAD_NAME), threads
 
 
 def map_chunks(function: Callable[[Chunk], T], parts: list[Chunk]) -> T:

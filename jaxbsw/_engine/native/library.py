@@ -78,14 +78,23 @@ def for_numpy() -> Library:
 def for_xla() -> Library:
     if (library := for_numpy()).problem:
         return library
+    # With the CPU started, a kernel that this XLA refuses fails below, and not when JAX starts it.
+    if (device := cpu_device()) is None:
+        return Library(problem="it runs on a CPU, and JAX_PLATFORMS leaves the CPU out")
     try:
-        # With the CPU started, a kernel that this XLA refuses fails here, and not when JAX starts it.
-        device = jax.local_devices(backend="cpu")[0]
         jax.ffi.register_ffi_target(_TARGET, jax.ffi.pycapsule(library.shared.jaxbsw_from_xla), platform="cpu")
         _in_a_new_thread(lambda: _try(from_xla, library, functools.partial(jax.device_put, device=device)))
     except (AttributeError, RuntimeError, ValueError) as error:
         return _broken(error)
     return library
+
+
+def cpu_device() -> Any:
+    """`None` if the user has left the CPU out of JAX's platforms."""
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:
+        return None
 
 
 def _in_a_new_thread(check: Callable[[], None]) -> None:

@@ -2,13 +2,13 @@
 
 import functools
 import math
-import os
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from ..backend.namespaces import Array, namespace
+from ..backend.platforms import cpu_cores
 from ..native.library import for_numpy, for_xla, from_numpy, from_xla
 from .passes import ROWS_AT_ONCE, passes
 from .plan import Plan, first_signal, fused
@@ -77,7 +77,7 @@ def one_pass(plan: Plan, operands: list[Any], axis: int, groups: int, tiles: int
     outer, before, after = signal.shape[:groups], signal.shape[groups:axis], signal.shape[axis + 1 :]
     rows, inner = math.prod(before), math.prod(after)
     entries = rows * inner * max(plan.size(step.target) for step in plan.sums)
-    cores = os.cpu_count() or 1
+    cores = cpu_cores()
     most = _MAX_PARTS if all(map(plan.is_signal, plan.outputs)) else min(cores, _MAX_PARTS)
     if inner > 1:
         # The kernel streams through such a tile, so there need only be enough of them to keep the threads busy.

@@ -12,6 +12,7 @@ import jax
 import numpy as np
 
 from ..backend.namespaces import compiled, to_device
+from ..native.library import cpu_device
 from .plan import Plan, trimmed
 from .planner import Planner, Signal
 from .primitive import bind
@@ -27,7 +28,8 @@ def packed(describe: Callable[..., Sequence[Signal]], sizes: Sequence[int], dtyp
     plan = trimmed(planner.shapes, planner.arrays, planner.sums, wanted)
     arrays = [planner.arrays[variable] for variable in plan.inputs[len(sizes) :]]
     weights = arrays[0] if len(arrays) == 1 else np.concatenate(arrays, axis=None)
-    with jax.enable_x64(True):  # to keep the dtype, whatever the setting is now
+    # The weights keep their dtype and lie on the CPU, whatever the defaults are now.
+    with jax.enable_x64(True), jax.default_device(cpu_device()):
         return functools.partial(_compiled(plan), to_device(weights.astype(dtype)))
 
 
