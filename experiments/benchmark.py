@@ -2,7 +2,7 @@
 
 The calls of a table take turns. A ratio is the median over the rounds, with its quartiles in brackets.
 
-It needs PyWavelets. Other peers are left out unless installed; the "benchmark" extra brings them all.
+All parts but "device" need PyWavelets. Other peers are left out unless installed; the "benchmark" extra has them all.
 """
 
 import os
@@ -10,10 +10,11 @@ import platform
 from pathlib import Path
 
 import jax
-from benchmarks import checkouts, compiled, grids, processes, series, shapes, transforms
+from benchmarks import checkouts, compiled, device, grids, processes, series, shapes, transforms
 from helpers.report import parser
 
 import jaxbsw
+from jaxbsw._engine.backend.platforms import cpu_cores
 
 PARTS = {
     "transforms": transforms.decimated,
@@ -27,6 +28,7 @@ PARTS = {
     "variance": processes.variance,
     "grids": grids.many_grids,
     "series": series.many_series,
+    "device": device.on_the_device,
     "largest": processes.largest,
 }
 
@@ -39,9 +41,9 @@ def main(argv=None):
     options.add_argument("--against", type=Path, help="another checkout, for the parts from checkout to scale")
     args = options.parse_args(argv)
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # some parts start processes that share a GPU
-    device = jax.devices()[0]
+    default = jax.devices()[0]
     print(
-        f"Device: {device.device_kind} ({device.platform}). Host: {platform.machine()}, {os.cpu_count()} cores. "
+        f"Device: {default.device_kind} ({default.platform}). Host: {platform.machine()}, {cpu_cores()} cores. "
         f"JAX {jax.__version__}. Transforms: {jaxbsw.kernel.describe()}."
     )
     with jax.default_matmul_precision("highest"):  # or on a GPU, the peers' convolutions would fail the round trip

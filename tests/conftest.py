@@ -17,6 +17,39 @@ _HAS_TWO_EMITTERS = jax.__version_info__[:2] == (0, 10)
 if _HAS_TWO_EMITTERS:
     _XLA_FLAGS = os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} --xla_flags_reset=true"
 
+# The modules of the test extra. A machine with a GPU may lack them, so its tests import them where they use them.
+_OPTIONAL = {"astropy", "beartype", "cftime", "dask", "equinox", "flax", "matplotlib", "orbax", "pandas", "PIL", "pint"}
+_OPTIONAL |= {"polars", "pyarrow", "pywt", "statsmodels", "tensorly", "xarray"}
+
+
+def _skip_if_optional(error):
+    """CI sets the variable, so that a missing package cannot pass as skipped tests."""
+    missing = isinstance(error, ModuleNotFoundError) and (error.name or "").partition(".")[0]
+    if missing in _OPTIONAL and os.environ.get("JAXBSW_TEST_PACKAGES") != "all":
+        pytest.skip(f"{missing} is not installed", allow_module_level=True)
+
+
+class _Module(pytest.Module):
+    def collect(self):
+        try:
+            return super().collect()
+        except self.CollectError as error:
+            _skip_if_optional(error.__cause__)
+            raise
+
+
+def pytest_pycollect_makemodule(module_path, parent):
+    return _Module.from_parent(parent, path=module_path)
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_call():
+    try:
+        return (yield)
+    except ModuleNotFoundError as error:
+        _skip_if_optional(error)
+        raise
+
 
 @pytest.fixture(params=[np.float32, np.float64], ids=["x64_off", "x64_on"])
 def dtype(request):

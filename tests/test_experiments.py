@@ -1,13 +1,17 @@
 """Each experiment runs at a small size, and shows what it is there to show."""
 
 import importlib
+import json
 from pathlib import Path
+from types import SimpleNamespace
 
+import benchmark
 import jax
 import numpy as np
 import pytest
-from benchmarks import turns
+from benchmarks import convolution, device, device_cases, turns
 from helpers.peers import PEERS
+from oracles import assert_all_close
 
 pytestmark = [
     pytest.mark.usefixtures("quick_compiles"),
@@ -134,7 +138,7 @@ def test_calls_take_turns_and_are_compared_within_a_round():
 
 
 def test_benchmark_checks_its_own_results(run):
-    results = run("benchmark")
+    results = run("benchmark", "--only", *set(benchmark.PARTS) - {"device", "largest"})  # .ci/run rehearses the first
     rows = {name: (speed.median, round_trip) for name, speed, round_trip, *_ in results["transforms"]}
     assert {"samples, plain", "coefficients, pure JAX", "PyWavelets bior4.4", "copy"} <= set(rows)
     _, reference = rows.get("ndwt CDF9_7", rows["PyWavelets bior4.4"])
@@ -146,3 +150,28 @@ def test_benchmark_checks_its_own_results(run):
     assert {row[0] for row in results["shapes"]} == {"one series", "axis 0", "wavedecn", "periodic"}
     assert results["grids"][-1][0] == "interpolation to an even grid" and results["grids"][0][1] > 0
     assert results["series"][0][3] == pytest.approx(results["series"][1][3], rel=1e-3)
+
+
+def test_the_plain_convolution_is_bior44(rng):
+    import pywt
+
+    y = rng.standard_normal((3, 64), "float32")
+    coeffs = convolution.wavedec(y, 2)
+    assert_all_close(coeffs, pywt.wavedec(y, "bior4.4", "periodization", 2), 1e-5)
+    np.testing.assert_allclose(convolution.waverec(coeffs), y, atol=1e-5)
+
+
+def test_a_row_for_the_device_finds_a_wrong_last_series_and_survives_a_crash(monkeypatch, tmp_path):
+    y = np.ones((200, 50), "float32")
+    last = np.float32(np.arange(200) == 199)[:, None]
+    cases = {
+        "crash": lambda: 1 / 0,
+        "right": lambda: device_cases.Case(lambda y: y / 3, y),
+        "wrong": lambda: device_cases.Case(lambda y: y + 0.5 * last if y.dtype == "float32" else y, y),
+    }
+    monkeypatch.setattr(device, "cases", lambda small: cases)
+    with pytest.raises(SystemExit, match="crash, wrong"):
+        device.on_the_device(SimpleNamespace(small=True, output=tmp_path))
+    crash, right, wrong = json.loads((tmp_path / "device.json").read_text())
+    assert "ZeroDivisionError" in crash["problem"] and wrong["error"] == 0.5
+    assert 1e-9 < right["error"] < 1e-7 and right["peak MB"] == 2 * y.nbytes / 1e6 and not right["problem"]

@@ -1,8 +1,10 @@
 import ast
 import doctest
 import inspect
+import os
 import re
 import runpy
+import shutil
 import subprocess
 import sys
 
@@ -90,8 +92,27 @@ def test_no_module_reads_underscore_names_of_another():
 
 
 def test_annotations_hold_at_run_time():
+    import beartype  # noqa: F401, which the tour needs
+
     tour = subprocess.run([sys.executable, ROOT / "tests" / "annotated_tour.py"], capture_output=True, text=True)
     assert tour.returncode == 0, tour.stderr[-3000:]
+
+
+@pytest.mark.parametrize(
+    "setting, outcome",
+    [
+        ("", "1 failed, 1 passed, 2 skipped"),
+        ("all", "2 failed, 1 passed, 1 error"),
+    ],
+)
+def test_a_missing_optional_package_is_a_skip_but_in_ci(tmp_path, setting, outcome):
+    shutil.copy(ROOT / "tests" / "conftest.py", tmp_path)
+    (tmp_path / "test_module.py").write_text("import pywt.absent")
+    tests = {"plain": "math", "optional": "pywt.absent", "misspelt": "absent"}
+    (tmp_path / "test_each.py").write_text("".join(f"def test_{a}():\n    import {b}\n" for a, b in tests.items()))
+    command = [sys.executable, "-m", "pytest", "-q", "--continue-on-collection-errors"]
+    environment = os.environ | {"JAXBSW_TEST_PACKAGES": setting, "PYTEST_DISABLE_PLUGIN_AUTOLOAD": "1"}
+    assert outcome in subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True).stdout
 
 
 def test_reference_names_everything_public():

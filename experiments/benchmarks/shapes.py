@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-import pywt
 from helpers.report import table
 
 import jaxbsw
@@ -22,6 +21,8 @@ class Peer(NamedTuple):
 
 
 def with_pywavelets(data, axes, levels):
+    import pywt
+
     def round_trip():
         return pywt.waverecn(pywt.wavedecn(data, "bior4.4", level=levels, axes=axes), "bior4.4", axes=axes)
 

@@ -6,7 +6,6 @@ import time
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pywt
 from helpers.report import save, subplots, table
 
 import jaxbsw
@@ -43,6 +42,8 @@ def compiled(forward, inverse, *weights):
 
 def peers(dtype):
     """For each library: whether it takes JAX arrays, and its forward, inverse and perhaps gradient."""
+    import pywt
+
     found = {}
     if importlib.util.find_spec("ndwt"):
         import ndwt
@@ -148,6 +149,8 @@ def decimated(args):
 
 
 def nondecimated(args):
+    import pywt
+
     data = np.random.default_rng(1).normal(size=(4, 512) if args.small else (256, 4096)).astype("float32")
     found = ours(data.shape[1], jaxbsw.swt, jaxbsw.iswt, decimated=False)
     found["PyWavelets bior4.4"] = (

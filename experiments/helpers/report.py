@@ -14,13 +14,16 @@ def parser(description):
     return options
 
 
-def table(title, header, rows):
-    """Print a Markdown table."""
+def markdown(header, rows):
+    """The lines of a table."""
     cells = [[f"{cell:.4g}" if isinstance(cell, float | np.floating) else str(cell) for cell in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(header, *cells, strict=True)]
-    print(f"\n{title}\n")
-    for row in [header, ["-" * width for width in widths], *cells]:
-        print("| " + " | ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)) + " |", flush=True)
+    lines = [header, ["-" * width for width in widths], *cells]
+    return ["| " + " | ".join(map(str.ljust, line, widths)) + " |" for line in lines]
+
+
+def table(title, header, rows):
+    print(f"\n{title}\n", *markdown(header, rows), sep="\n", flush=True)
 
 
 def subplots(rows, columns, size, **options):

@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from matplotlib.figure import Figure
 from oracles import (
     assert_all_close,
     bsplines,
@@ -129,6 +128,8 @@ def test_fewer_samples_than_coefficients(rng, order):
 
 
 def test_images_own_refinements_and_plots(x64, rng):
+    from matplotlib.figure import Figure
+
     knots = uneven(21)
     own = jaxbsw.design_from_refinement(knots, [refinement(knots, 4).round(13)], balance=True)
     assert jaxbsw.threshold_gain(own)[0] < 1.15

@@ -5,9 +5,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
-import pywt
 import scipy.linalg
-from matplotlib.figure import Figure
 from oracles import assert_all_close, mean_square_kappa, quadrature
 from scipy.interpolate import BSpline, make_interp_spline
 
@@ -162,6 +160,8 @@ def test_no_place_is_special(rng, order):
 
 @pytest.mark.parametrize(("order", "moments", "name"), [(1, 1, "haar"), (2, 2, "bior2.2"), (3, 3, "bior3.3")])
 def test_an_even_grid_gives_pywavelets_periodization(rng, order, moments, name):
+    import pywt
+
     y = rng.normal(size=64)
     w = jaxbsw.design(np.arange(64), order, levels=3, update="moments", moments=moments, period=64)
     ours, theirs = jaxbsw.wavedec(y, w), pywt.wavedec(y, name, "periodization", level=3)
@@ -253,6 +253,8 @@ def test_a_map_with_periodic_longitudes(rng):
 
 
 def test_positions_and_plots(rng):
+    from matplotlib.figure import Figure
+
     knots = on_circle(11)
     w = jaxbsw.design(knots, levels=2, period=PERIOD)
     assert_all_close(jaxbsw.coefficient_positions(w)[1:], [knots[2::4], knots[1::2]], 1e-12)

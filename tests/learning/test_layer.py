@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-import orbax.checkpoint
 import pytest
 from oracles import assert_all_close, bursts, largest_moment, needs_kernel, pair_for, refinement, tight_bursts, uneven
 
@@ -113,6 +112,8 @@ def test_equal_designs_share_a_compilation_and_others_do_not(train):
 
 
 def test_orbax_restores_layers_and_bare_wavelets(tmp_path):
+    import orbax.checkpoint
+
     wavelets = {kind.replace(" ", "_"): make() for kind, make in KINDS.items()}
     fresh = {"bare": wavelets, "layers": {kind: jaxbsw.Layer(w) for kind, w in wavelets.items()}}
     fresh["fixed"] = jaxbsw.Layer(wavelets["samples"], train=False)

@@ -4,7 +4,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-import pywt
 from oracles import (
     analysis,
     assert_all_close,
@@ -58,6 +57,8 @@ def test_a_non_decimated_level_has_the_columns_of_each_phase(x64):
 
 
 def test_a_published_update_gives_the_published_wavelet(x64, rng):
+    import pywt
+
     w, y = jaxbsw.design(np.arange(16), 2, levels=1, update="none", bandwidth=2, period=16), rng.normal(size=16)
     le_gall = updates.with_columns(w, [np.full((8, 2), 0.25)])
     np.testing.assert_allclose(2**0.5 * jaxbsw.wavedec(y, le_gall)[0], pywt.dwt(y, "bior2.2", "periodization")[0])

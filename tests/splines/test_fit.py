@@ -4,7 +4,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-import xarray as xr
 from jax.test_util import check_grads
 from oracles import assert_all_close, clamped, cpu_mesh, dense, quadrature, uneven
 from scipy.interpolate import BSpline, make_lsq_spline
@@ -87,6 +86,8 @@ def test_units_dates_and_directions_change_nothing(x64, rng, order):
 
 
 def test_containers_masks_and_named_axes(rng):
+    import xarray as xr
+
     x, y = rng.random(20), rng.normal(size=(20, 2)).astype("float32")
     gaps = np.where(y > 1, np.nan, y)
     expected = splines.fit(KNOTS, x, gaps.T).T

@@ -3,8 +3,6 @@
 import jax
 import numpy as np
 import pytest
-import pywt
-from matplotlib.figure import Figure
 from oracles import assert_all_close, pair_for, uneven
 
 import jaxbsw
@@ -27,6 +25,8 @@ def test_each_component_is_the_reconstruction_from_one_entry(x64, rng, make, len
 
 @pytest.mark.parametrize("transform", ["dwt", "swt"])
 def test_components_equal_those_of_pywavelets_on_an_even_grid(x64, rng, transform):
+    import pywt
+
     y, options = rng.normal(size=128), {"period": 128} if transform == "dwt" else {"decimated": False}
     ours = jaxbsw.mra(y, jaxbsw.design(np.arange(128), 2, levels=2, update="moments", **options))
     theirs = pywt.mra(y, "bior2.2", 2, transform="dwt") if transform == "dwt" else stationary_components(y)
@@ -35,6 +35,8 @@ def test_components_equal_those_of_pywavelets_on_an_even_grid(x64, rng, transfor
 
 
 def stationary_components(y):
+    import pywt
+
     coeffs = pywt.swt(y, "bior2.2", 2, trim_approx=True)
     return [pywt.iswt([part * (part is kept) for part in coeffs], "bior2.2") for kept in coeffs]
 
@@ -50,6 +52,8 @@ def test_components_have_gradients_and_are_one_call_of_the_kernel(x64, on_cpu, r
 
 
 def test_the_plot_has_a_row_for_each_component_over_the_sites(rng):
+    from matplotlib.figure import Figure
+
     days = np.datetime64("2024-01-01") + np.cumsum(rng.integers(1, 4, 20))
     w = jaxbsw.design_for_samples(days, 2, levels=2, length=17)
     parts = jaxbsw.mra(rng.normal(size=20), w)

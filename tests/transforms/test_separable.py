@@ -1,8 +1,6 @@
 import jax
 import numpy as np
 import pytest
-import pywt
-import xarray as xr
 from oracles import analysis, assert_all_close, uneven
 
 import jaxbsw
@@ -66,6 +64,8 @@ def test_swtn_equals_products_of_matrices(x64, rng):
 
 
 def test_a_smoothed_image_equals_that_of_pywavelets_away_from_the_edges(x64, rng):
+    import pywt
+
     image = rng.normal(size=(48, 48))
     w = jaxbsw.design_for_samples(np.arange(48), 2, levels=2, update="moments", decimated=False)
     ours, theirs = jaxbsw.swtn(image, [w, w]), pywt.swtn(image, "bior2.2", 2, trim_approx=True)
@@ -112,6 +112,8 @@ def test_an_axis_that_has_run_out_of_levels_stays_as_it_is(x64, rng, decimated):
 
 
 def test_one_axis_needs_no_tuple_and_the_inverse_says_how_to_number_it(rng):
+    import xarray as xr
+
     field = xr.DataArray(rng.normal(size=(2, 9, 3)), dims=("time", "lon", "depth"))
     w = jaxbsw.design_for_samples(uneven(9), 2, levels=1)
     for axes in ("lon", 1, np.int64(-2)):

@@ -4,7 +4,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-import pywt
 from oracles import (
     analysis,
     assert_all_close,
@@ -50,6 +49,8 @@ def test_round_trip_refinement_polynomials_and_moments(dtype, tolerance, order, 
 
 @pytest.mark.parametrize(("order", "moments"), [(1, 1), (1, 3), (2, 2), (2, 4), (3, 3), (3, 5)])
 def test_even_grid_filters_equal_pywavelets(dtype, tolerance, order, moments):
+    import pywt
+
     found = jaxbsw.matrices(jaxbsw.design(np.arange(61.0), order, levels=1, update="moments", moments=moments))
     bank = pywt.Wavelet(f"bior{order}.{moments}")
     pairs = [(found.dual_refinement, bank.dec_lo), (found.refinement, bank.rec_lo)]
