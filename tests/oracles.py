@@ -115,3 +115,37 @@ def largest_moment(w):
 def assert_all_close(found, expected, atol):
     for a, b in zip(found, expected, strict=True):
         np.testing.assert_allclose(a, b, atol=atol, rtol=0)
+
+
+def sensitivity(work, w, data):
+    """For each result of ``work(data, w)``: how far it moves if every weight and datum is off by a float32 rounding.
+
+    It is worked out in float64, so it is the same on every machine, in whatever order that one sums.
+    """
+    rng = np.random.default_rng(0)
+
+    def results(rounding):
+        moved = jax.tree.map(lambda leaf: np.asarray(leaf, float) * rng.normal(1, rounding, np.shape(leaf)), (data, w))
+        with jax.enable_x64(True):
+            return jax.device_get(jax.tree.leaves(work(*moved)))
+
+    exact, *others = [results(rounding) for rounding in [0] + [np.finfo("float32").eps] * 8]
+    return [max(abs(other[i] - part).max() for other in others) for i, part in enumerate(exact)]
+
+
+def assert_within_rounding(found, expected, sensitivities):
+    """Errors of rounding are as random as those of `sensitivity`, and up to about as large. Five times leaves room."""
+    for own, theirs, bound in zip(*map(jax.tree.leaves, (found, expected)), sensitivities, strict=True):
+        np.testing.assert_allclose(own, theirs, rtol=0, atol=5 * bound)
+
+
+def round_trip(y, w):
+    forward, inverse = pair_for(w)
+    return inverse(forward(y, w), w)
+
+
+def assert_inverts(w, data, sensitivity_below):
+    """The wavelet is so well conditioned, and a round trip in float32 loses no more than that explains."""
+    found = sensitivity(round_trip, w, data)
+    assert found[0] < sensitivity_below
+    assert_within_rounding(round_trip(data, w), data, found)

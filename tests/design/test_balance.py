@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from oracles import (
     assert_all_close,
+    assert_inverts,
     bsplines,
     nightly,
     quadrature,
@@ -59,8 +60,7 @@ def test_thresholding_is_safe_and_float32_keeps_its_digits(name, seed):
     w = jaxbsw.design_for_samples(make(rng), balance=True)
     assert jaxbsw.threshold_gain(w).max() < gain
     assert noise_left(w, rng) < left
-    data = rng.normal(size=(40, w.size))
-    np.testing.assert_allclose(jaxbsw.waverec(jaxbsw.wavedec(data, w), w), data, atol=2e-3)
+    assert_inverts(w, rng.normal(size=(40, w.size)), 2e-3)
 
 
 def test_the_update_sets_a_floor_under_the_gain():

@@ -1,10 +1,12 @@
 """With x64 off, a traced design is the concrete one, on grids where float32 arithmetic would give another."""
 
+from operator import itemgetter
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from oracles import assert_all_close, pair_for, uneven
+from oracles import assert_all_close, assert_within_rounding, pair_for, sensitivity, uneven
 
 import jaxbsw
 from jaxbsw._engine.backend import precision
@@ -64,11 +66,13 @@ def test_a_padded_batch_in_chunks(monkeypatch):
         return jaxbsw.wavedec(Y, w), jaxbsw.coefficient_positions(w), w
 
     found, positions, wavelets = jax.jit(jax.vmap(together))(grids, lengths)
-    assert found[0][0, 2] == pytest.approx(0.39505, abs=1e-5)
+    rounding = [sensitivity(jaxbsw.wavedec, jax.tree.map(itemgetter(i), wavelets), Y) for i in range(len(grids))]
+    assert_within_rounding(found[0][0, 2], 0.39505, rounding[0][:1])  # a design in float32 gives 0.63
     for i, (x, length) in enumerate(zip(grids, lengths, strict=True)):
         alone = jaxbsw.design_for_samples(x[:length], levels=3)
-        for own, theirs in zip(found, jaxbsw.wavedec(Y[:length], alone), strict=True):
-            assert_same_to_rounding([own[i]], [np.pad(theirs, (0, own.shape[1] - len(theirs)))])
+        pairs = zip(found, jaxbsw.wavedec(Y[:length], alone), strict=True)
+        padded = [np.pad(theirs, (0, own.shape[1] - len(theirs))) for own, theirs in pairs]
+        assert_within_rounding([own[i] for own in found], padded, rounding[i])
         for traced, mapped, theirs in zip(
             positions, *map(jaxbsw.coefficient_positions, (wavelets, alone)), strict=True
         ):

@@ -1,6 +1,16 @@
 import numpy as np
 import pytest
-from oracles import analysis, assert_all_close, bsplines, bursts, coefficients_of, random_knots, uneven
+from oracles import (
+    analysis,
+    assert_all_close,
+    assert_within_rounding,
+    bsplines,
+    bursts,
+    coefficients_of,
+    random_knots,
+    sensitivity,
+    uneven,
+)
 from scipy.interpolate import make_interp_spline
 
 import jaxbsw
@@ -14,8 +24,9 @@ def test_round_trip_and_polynomials(dtype, tolerance, rng, order):
     coeffs = jaxbsw.wavedec(data, w)
     assert len(coeffs) == 4
     np.testing.assert_allclose(jaxbsw.waverec(coeffs, w), data, atol=tolerance)
-    deviations = np.sqrt(np.hstack(jaxbsw.coefficient_variances(w)[1:]))
-    np.testing.assert_allclose(np.hstack(coeffs[1:])[1:] / np.maximum(deviations, 1), 0, atol=tolerance / 10)
+    rounding = (1 if dtype == np.float32 else 1e-6) * np.array(sensitivity(jaxbsw.wavedec, w, data[1:]))
+    details = [part[1:] for part in coeffs[1:]]
+    assert_within_rounding(details, [0] * 3, rounding[1:])
 
 
 @pytest.mark.parametrize("order", [1, 2, 3, 4, 7])

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers.launches import Program
-from oracles import assert_all_close, bursts, nightly, uneven
+from oracles import assert_all_close, assert_within_rounding, bursts, nightly, pair_for, sensitivity, uneven
 
 import jaxbsw
 from jaxbsw._engine.backend.platforms import as_accelerator
@@ -20,24 +20,21 @@ GRIDS = {"jittered": uneven(70), "bursts": bursts(14)}
 @pytest.mark.parametrize("grid", GRIDS)
 @pytest.mark.parametrize("decimated", [True, False])
 def test_merged_transforms_and_their_gradients_round_no_worse(rng, grid, decimated):
-    """The truth is float64, and the yardstick is what the CPU's spelling loses of it in float32."""
-    forward, inverse = (jaxbsw.wavedec, jaxbsw.waverec) if decimated else (jaxbsw.swt, jaxbsw.iswt)
+    """The truth is float64, and the yardstick is the sensitivity of the sums as they were before the merging."""
     y = rng.normal(size=(32, 70)).astype("float32")
+    w = jaxbsw.design_for_samples(GRIDS[grid], levels=2, bandwidth=4, decimated=decimated)
+    forward, inverse = pair_for(w)
 
-    def results(dtype):
-        def work(y, w):
-            coeffs, pull_back = jax.vjp(lambda y: forward(y, w), y)
-            return [*coeffs, inverse(coeffs, w), *pull_back(list(map(jnp.ones_like, coeffs)))]
-
-        w = jaxbsw.design_for_samples(GRIDS[grid], levels=2, bandwidth=4, decimated=decimated)
-        return list(map(np.asarray, jax.jit(work)(y.astype(dtype), w)))
+    @jax.jit
+    def work(y, w):
+        coeffs, pull_back = jax.vjp(lambda y: forward(y, w), y)
+        return [*coeffs, inverse(coeffs, w), *pull_back(list(map(jnp.ones_like, coeffs)))]
 
     with jax.enable_x64(True):
-        truth = results("float64")
+        truth = jax.device_get(work(*jax.tree.map(lambda leaf: np.asarray(leaf, float), (y, w))))
+    rounding = sensitivity(work, w, y)
     with as_accelerator(True):
-        found = results("float32")
-    for exact, ours, usual in zip(truth, found, results("float32"), strict=True):
-        assert abs(ours - exact).max() <= 5 * abs(usual - exact).max() + 1e-6 * abs(exact).max()
+        assert_within_rounding(work(y, w), truth, rounding)
 
 
 def kappa(knots):

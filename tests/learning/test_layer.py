@@ -7,7 +7,20 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from oracles import assert_all_close, bursts, largest_moment, needs_kernel, pair_for, refinement, tight_bursts, uneven
+from oracles import (
+    assert_all_close,
+    assert_inverts,
+    assert_within_rounding,
+    bursts,
+    largest_moment,
+    needs_kernel,
+    pair_for,
+    refinement,
+    round_trip,
+    sensitivity,
+    tight_bursts,
+    uneven,
+)
 
 import jaxbsw
 
@@ -30,11 +43,6 @@ KINDS = {
 
 def noise_for(w):
     return np.array(w.transform.mask(jax.random.normal(jax.random.key(0), (3, w.size))))
-
-
-def round_trip(y, w):
-    forward, inverse = pair_for(w)
-    return inverse(forward(y, w), w)
 
 
 def coarse_of(y, layer):
@@ -65,8 +73,9 @@ def test_training_keeps_it_a_wavelet(kind, tmp_path):
 
     layer = trained(start, loss, optax.adamw(0.01))
     assert (loss(layer) < 0.95 * loss(start)) == (kind != "nothing free")
-    np.testing.assert_allclose(round_trip(y, layer.wavelet), y, atol=1e-3)
-    np.testing.assert_allclose(jax.jit(lambda layer: round_trip(y, layer.wavelet))(layer), y, atol=1e-3)
+    assert_inverts(layer.wavelet, y, 2e-3 if kind == "multiplied out" else 1e-5)
+    traced = jax.jit(lambda layer: round_trip(y, layer.wavelet))(layer)
+    assert_within_rounding(traced, y, sensitivity(round_trip, layer.wavelet, y))
     if kind in ("coefficients", "balanced", "custom", "multiplied out"):
         assert largest_moment(layer.wavelet) < 1e-10
 

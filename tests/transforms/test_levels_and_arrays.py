@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from oracles import assert_all_close, bursts, cpu_mesh, pair_for, uneven
+from oracles import assert_all_close, assert_within_rounding, bursts, cpu_mesh, pair_for, sensitivity, uneven
 
 import jaxbsw
 from jaxbsw import array_to_coeffs, coeffs_to_array, select_levels
@@ -178,12 +178,15 @@ def test_deviations_that_were_worked_out_on_a_mesh_serve_off_it():
 
 
 def test_a_fully_separable_transform_of_a_map(rng):
+    def along_both(array, wavelets):
+        for axis, w in enumerate(wavelets):
+            array = coeffs_to_array(jaxbsw.wavedec(array, w, axis), w, axis)
+        return array
+
     wavelets, image = [design("default"), jaxbsw.design(uneven(9), 2)], rng.normal(size=(45, 9))
-    array = image
-    for axis, w in enumerate(wavelets):
-        array = coeffs_to_array(jaxbsw.wavedec(array, w, axis), w, axis)
+    array = along_both(image, wavelets)
     left, right = (np.concatenate(jaxbsw.wavedec(np.eye(w.size), w, 0)) for w in wavelets)
-    np.testing.assert_allclose(array, left @ image @ right.T, atol=1e-4)
+    assert_within_rounding(array, left @ image @ right.T, sensitivity(along_both, wavelets, image))
     for axis, w in enumerate(wavelets):
         array = jaxbsw.waverec(array_to_coeffs(array, w, axis), w, axis)
     np.testing.assert_allclose(array, image, atol=1e-4)

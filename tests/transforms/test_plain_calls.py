@@ -55,7 +55,8 @@ CONSTRUCTS = {
 @pytest.mark.parametrize("kernel", [contextlib.nullcontext, jaxbsw.kernel.disabled], ids=["kernel", "no kernel"])
 @pytest.mark.parametrize("name", CONSTRUCTS)
 def test_a_plain_call_is_a_constant_inside_a_transformation(name, kernel):
-    w, y = jaxbsw.design_for_samples(uneven(12), 2, levels=1, bandwidth=2), jnp.sin(jnp.arange(12.0))
+    """The data is positive, so the constant is a sum in which nothing cancels, and is right to a few roundings."""
+    w, y = jaxbsw.design_for_samples(uneven(12), 2, levels=1, bandwidth=2), (2 + jnp.sin(jnp.arange(12.0))) / 8
     coeffs = jax.jit(jaxbsw.wavedec)(y, w)
 
     def plain():

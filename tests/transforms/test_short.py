@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from oracles import assert_all_close, cpu_mesh, needs_kernel, pair_for, uneven
+from oracles import assert_all_close, assert_within_rounding, cpu_mesh, needs_kernel, pair_for, sensitivity, uneven
 
 import jaxbsw
 from jaxbsw._engine.plans import primitive
@@ -120,11 +120,12 @@ def test_a_first_call_within_a_mesh_or_a_trace_leaves_nothing_of_it():
     series = jax.P("series")
     scales = jax.device_put(np.ones(4, "float32"), jax.NamedSharding(mesh, series))
     jax.shard_map(on_each_device, mesh=mesh, in_specs=series, out_specs=series)(scales)
+    rounding = sensitivity(jaxbsw.wavedec, wavelets[0], y)
     for w in wavelets:
         for device in jax.devices("cpu")[:2]:
             coarse = jaxbsw.wavedec(jax.device_put(y, device), w)[0]
             assert coarse.devices() == {device}
-            np.testing.assert_allclose(coarse, 1, atol=1e-5)
+            assert_within_rounding(coarse, 1, rounding[:1])
 
 
 def test_a_call_leaves_nothing_on_the_wavelet_and_does_not_keep_it_alive():

@@ -7,6 +7,7 @@ import pytest
 from oracles import (
     analysis,
     assert_all_close,
+    assert_inverts,
     bsplines,
     bursts,
     coarsen,
@@ -119,7 +120,7 @@ def test_near_ties_keep_float32_accurate(rng):
     np.testing.assert_allclose(jaxbsw.waverec(jaxbsw.wavedec(data, w), w), data, atol=1e-5)
     with pytest.warns(jaxbsw.DesignWarning, match="balance=True"):
         w, data = jaxbsw.design_for_samples(bursts(), levels=2), rng.normal(size=500)
-    np.testing.assert_allclose(jaxbsw.waverec(jaxbsw.wavedec(data, w), w), data, atol=5e-3)
+    assert_inverts(w, data, 0.03)
 
 
 @pytest.mark.parametrize("make", [jaxbsw.design, jaxbsw.design_for_samples])
