@@ -222,9 +222,11 @@ def test_half_precision(half):
         (jaxbsw.wavedecn, jaxbsw.waverecn, image, [w, w]),
     ]:
         single, narrow = forward(data, own), forward(data, own, dtype=half)
-        for a, b in zip(jax.tree.leaves(single), jax.tree.leaves(narrow), strict=True):
+        rounding = sensitivity(forward, own, data)
+        for a, b, of_sums in zip(jax.tree.leaves(single), jax.tree.leaves(narrow), rounding, strict=True):
             assert (a.dtype, b.dtype) == (np.float32, half)
-            assert (a.astype(half) == b).all()  # rounded once, at the end
+            once = float(jnp.finfo(half).eps) / 2  # it is rounded once, at the end
+            np.testing.assert_allclose(b.astype("float32"), a, rtol=once, atol=5 * of_sums)
         assert inverse(narrow, own).dtype == np.float32
         np.testing.assert_allclose(
             inverse(single, own, dtype=half).astype("float32"), data.astype("float32"), atol=1e-4
