@@ -119,7 +119,9 @@ def test_learn_reaches_the_same_optimum():
     x = np.cumsum(np.exp(2.5 * np.random.default_rng(17).normal(size=129))).astype("float32")
     kappas, loss, converged = jax.jit(figures)(x)
     assert converged.dtype == bool and converged
-    assert_all_close([kappas, loss], figures(x)[:2], 3e-5)
+    expected, w = figures(x), jaxbsw.design(x, levels=3, bandwidth=4)
+    assert_within_rounding(kappas, expected[0], sensitivity(lambda _, w: jaxbsw.variance_propagation(w), w, ()))
+    assert float(loss) == pytest.approx(float(expected[1]), abs=3e-5)
     assert kappas[0] == pytest.approx(1.0661, abs=1e-4) and loss == pytest.approx(1.2943, abs=1e-4)
 
 
