@@ -34,9 +34,8 @@ def rows(size, series=BATCH):
     return jax.ShapeDtypeStruct((series, size), np.float32)
 
 
-def jittered(size, **options):
-    x = np.cumsum(np.random.default_rng(0).uniform(0.5, 1.5, size))
-    return jaxbsw.design_for_samples(x, levels=LEVELS, **options)
+def jittered(size, design=jaxbsw.design_for_samples, **options):
+    return design(np.cumsum(np.random.default_rng(0).uniform(0.5, 1.5, size)), levels=LEVELS, **options)
 
 
 def random_points(size):
@@ -50,6 +49,10 @@ def energy(coeffs):
 def ours(decimated):
     forward, inverse = (jaxbsw.wavedec, jaxbsw.waverec) if decimated else (jaxbsw.swt, jaxbsw.iswt)
     return lambda size: (forward, inverse, jittered(size, decimated=decimated))
+
+
+def basis(size):
+    return jaxbsw.wavedec, jaxbsw.waverec, jittered(size, jaxbsw.design_basis)
 
 
 def jaxwt_pair(size):
@@ -91,11 +94,11 @@ def gradient_of(pair):
     return make
 
 
-def update_gradient(size):
+def update_gradient_of(pair):
     def loss(parameters, rebuild, y):
         return energy(jaxbsw.wavedec(y, rebuild(parameters)))
 
-    return jax.grad(loss), *jaxbsw.parametrize(jittered(size)), rows(size)
+    return lambda size: (jax.grad(loss), *jaxbsw.parametrize(pair(size)[2]), rows(size))
 
 
 def traced_design(size):
@@ -129,10 +132,14 @@ def at_two_sizes(launches, traffic, with_slices):
 
 FREE = np.inf
 CASES = {
+    "basis-wavedec": Case(forward_of(basis), at_two_sizes(13, 3.6, 16)),
+    "basis-waverec": Case(inverse_of(basis), at_two_sizes(16, 2.6, 30)),
+    "basis-data-gradient": Case(gradient_of(basis), at_two_sizes(28, 5.7, 32)),
+    "basis-update-gradient": Case(update_gradient_of(basis), at_two_sizes(55, 15, 55)),
     "wavedec": Case(forward_of(ours(True)), at_two_sizes(17, 4.7, 30)),
     "waverec": Case(inverse_of(ours(True)), at_two_sizes(12, 3, 30)),
     "data-gradient": Case(gradient_of(ours(True)), at_two_sizes(30, 8, 50)),
-    "update-gradient": Case(update_gradient, at_two_sizes(80, 20, 80)),
+    "update-gradient": Case(update_gradient_of(ours(True)), at_two_sizes(80, 20, 80)),
     "swt": Case(forward_of(ours(False)), at_two_sizes(15, 3.5, 100)),
     "iswt": Case(inverse_of(ours(False)), at_two_sizes(15, 3.5, 45)),
     "design": Case(traced_design, {1000: (1000, FREE), 4000: (1000, FREE)}),

@@ -7,7 +7,7 @@ call it "the paper".
 from . import kernel, lifting, plot, splines, updates
 from ._denoising.denoise import Denoiser, denoise, design_denoiser
 from ._denoising.denoised import Denoised
-from ._design.design import design, design_for_samples, design_from_refinement
+from ._design.design import design, design_basis, design_for_samples, design_from_refinement
 from ._design.selection import select_levels
 from ._files.pickles import register as _register_pickles
 from ._files.storage import load, save
@@ -48,6 +48,7 @@ __all__ = [
     "coeffs_to_array",
     "denoise",
     "design",
+    "design_basis",
     "design_denoiser",
     "design_for_samples",
     "design_from_refinement",

@@ -27,6 +27,7 @@ def tour(x, y):
     for w in (
         jaxbsw.design_for_samples(x, 3, levels=2, balance=True, weights=1 + y**2),
         jaxbsw.design_for_samples(x, levels=2, prefilter="interpolate", length=25),
+        jaxbsw.design_basis(x, levels=2, length=26),
         jaxbsw.design(x, 2, levels=2, decimated=False, family="interpolating"),
         jaxbsw.design(x, levels=2, decimated=False, family=jaxbsw.Prediction(lambda offsets, used: used / 3, 3)),
     ):

@@ -42,6 +42,7 @@ def objects():
     return {f"wavelet {kind}": used(make()) for kind, make in WAVELETS.items()} | {
         "wavelet from jit": jax.jit(lambda w: w)(WAVELETS["periodic"]()),
         "wavelet with changed leaves": jax.tree.map(lambda leaf: 1.01 * leaf, WAVELETS["padded"]()),
+        "wavelet from jit, linear": jax.jit(lambda w: w)(jaxbsw.design_for_samples(X, 2, levels=2)),
         "layer": moved(jaxbsw.Layer(w)),
         "fixed layer": jaxbsw.Layer(WAVELETS["padded"](), train=False),
         "checkpoint": (layer, optax.adam(0.1).init(layer)[0].mu),

@@ -92,6 +92,12 @@ def test_a_rule_removes_its_cycle_and_another_is_learned(run):
     assert errors["the learned rule"] < 0.999 * errors["the rule at its start"]
 
 
+def test_the_basis_compresses_better_than_cubic_b_splines_and_is_well_conditioned(run):
+    ((_, basis, _, splines, balanced, bior44),), worst = run("basis")
+    assert 0.1 < basis < balanced < splines and basis < 1.05 * bior44
+    assert all(1.5 < condition < 5 and 1 < kappa < 1.1 for _, condition, kappa in worst[:-2])
+
+
 def test_thresholding(run):
     *plain, balanced = (left for _, _, _, _, left, _, _ in run("thresholding"))
     assert balanced < min(plain) < 100 < max(plain)
@@ -140,7 +146,7 @@ def test_calls_take_turns_and_are_compared_within_a_round():
 def test_benchmark_checks_its_own_results(run):
     results = run("benchmark", "--only", *set(benchmark.PARTS) - {"device", "largest"})  # .ci/run rehearses the first
     rows = {name: (speed.median, round_trip) for name, speed, round_trip, *_ in results["transforms"]}
-    assert {"samples, plain", "coefficients, pure JAX", "PyWavelets bior4.4", "copy"} <= set(rows)
+    assert {"basis, plain", "samples, plain", "coefficients, pure JAX", "PyWavelets bior4.4", "copy"} <= set(rows)
     _, reference = rows.get("ndwt CDF9_7", rows["PyWavelets bior4.4"])
     for speed, round_trip in rows.values():  # there was one round
         assert speed == pytest.approx(reference / round_trip)

@@ -125,6 +125,7 @@ ON_DATA = {
 }
 ON_ONE_SERIES = {
     "design coefficient_positions": designed(jaxbsw.design, 2),
+    "design_basis": designed(jaxbsw.design_basis),
     "design_for_samples": designed(jaxbsw.design_for_samples, 3),
     "Prediction": designed(jaxbsw.design_for_samples, family=jaxbsw.Prediction(mean_rule, 2), period=1.5),
     "design": knot_gradient,

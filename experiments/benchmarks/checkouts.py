@@ -17,12 +17,12 @@ CASES = ["256 x 4096", "4096 x 256, axis 0", "1024 x 1024, wavedecn"]
 PAIRS, ROUNDS = 5, 30
 
 
-def round_trip(case, samples):
+def round_trip(case, kind):
     shape, _, how = case.partition(", ")
     data = np.random.default_rng(1).standard_normal(list(map(int, shape.split(" x "))), np.float32)
     if how == "wavedecn":
-        return separable(data, samples, IMAGE_LEVELS)
-    return along(data, 0 if how else -1, samples, LEVELS)
+        return separable(data, kind, IMAGE_LEVELS)
+    return along(data, 0 if how else -1, kind, LEVELS)
 
 
 def serve():
@@ -31,7 +31,7 @@ def serve():
     for line in sys.stdin:
         if line not in calls:
             case, kind = line.strip().split("; ")
-            calls[line] = round_trip(case, kind == "samples")
+            calls[line] = round_trip(case, kind)
         print(second_of_two(calls[line]), flush=True)
 
 

@@ -34,12 +34,12 @@ def shard_mapped(function):
     return jax.shard_map(function, mesh=mesh, in_specs=(jax.P("series"), jax.P()), out_specs=jax.P("series"))
 
 
-def cases(samples, small):
+def cases(kind, small):
     rows, size, side = (4, 64, 64) if small else (256, 4096, 1024)
     options = {"levels": 1} if small else {}
     rng = np.random.default_rng(1)
     data, image = (jnp.asarray(rng.normal(size=shape), "float32") for shape in ((rows, size), (side, side)))
-    w, pair = wavelet(size, samples, **options), (jaxbsw.wavedec, jaxbsw.waverec)
+    w, pair = wavelet(size, kind, **options), (jaxbsw.wavedec, jaxbsw.waverec)
     along_columns = (lambda y, w: jaxbsw.wavedec(y, w, 0)), (lambda c, w: jaxbsw.waverec(c, w, 0))
     return {
         "wavedec": Case(*pair, data, w),
@@ -47,8 +47,8 @@ def cases(samples, small):
         "scan": Case(*pair, data, w, scanned),
         "shard_map": Case(*pair, data, w, shard_mapped),
         "axis=0": Case(*along_columns, data.T, w),
-        "swt": Case(jaxbsw.swt, jaxbsw.iswt, data, wavelet(size, samples, decimated=False, **options)),
-        "wavedecn": Case(jaxbsw.wavedecn, jaxbsw.waverecn, image, [wavelet(side, samples, **options)] * 2),
+        "swt": Case(jaxbsw.swt, jaxbsw.iswt, data, wavelet(size, kind, decimated=False, **options)),
+        "wavedecn": Case(jaxbsw.wavedecn, jaxbsw.waverecn, image, [wavelet(side, kind, **options)] * 2),
     }
 
 
@@ -92,7 +92,7 @@ def measure(by_kind, rounds):
 
 def compiled_calls(args):
     kinds = ["samples"] if args.small else ["coefficients", "samples"]
-    found, rows = {kind: cases(kind == "samples", args.small) for kind in kinds}, []
+    found, rows = {kind: cases(kind, args.small) for kind in kinds}, []
     for name in found["samples"]:
         by_kind = {kind: found[kind][name] for kind in kinds}
         rows += [[name, *row] for row in measure(by_kind, 1 if args.small else ROUNDS)]

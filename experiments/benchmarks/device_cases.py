@@ -11,7 +11,7 @@ import numpy as np
 import jaxbsw
 
 from . import convolution
-from .transforms import LEVELS, wavelet
+from .transforms import KINDS, LEVELS, wavelet
 
 
 class Case(NamedTuple):
@@ -78,14 +78,14 @@ def update_gradient(y, parameters, rebuild):
 
 
 def transforms(sizes):
-    def designed(shape=sizes.batch, samples=True, **options):
-        return lambda: [wavelet(shape[-1], samples, sizes.levels, **options)]
+    """Unless a name says otherwise, the wavelet is that of `design_basis`."""
+    pair, rows, found = (jaxbsw.wavedec, jaxbsw.waverec), sizes.batch, {}
 
-    pair, rows = (jaxbsw.wavedec, jaxbsw.waverec), sizes.batch
-    along_columns = (functools.partial(function, axis=0) for function in pair)
-    on_images = ((lambda y, w, f=f: f(y, [w, w])) for f in (jaxbsw.wavedecn, jaxbsw.waverecn))
-    found = both_ways(names_for("samples"), *pair, rows, designed())
-    found |= both_ways(names_for("coefficients"), *pair, rows, designed(samples=False))
+    def designed(kind="basis", shape=rows, **options):
+        return lambda: [wavelet(shape[-1], kind, sizes.levels, **options)]
+
+    for kind in KINDS:
+        found |= both_ways(names_for(kind), *pair, rows, designed(kind))
     plain = functools.partial(convolution.wavedec, levels=sizes.levels), convolution.waverec
     found |= both_ways(names_for("lax.conv"), *plain, rows)
     if importlib.util.find_spec("jaxwt"):
@@ -97,9 +97,12 @@ def transforms(sizes):
     found["gradient in the update"] = lambda: Case(
         update_gradient, noise(rows), lambda: jaxbsw.parametrize(*designed()()), None
     )
+    along_columns = (functools.partial(function, axis=0) for function in pair)
     found |= both_ways(names_for("axis 0"), *along_columns, rows[::-1], designed(), batch_axis=1)
-    found |= both_ways(("wavedecn", "waverecn"), *on_images, sizes.images, designed(sizes.images))
-    return found | both_ways(("swt", "iswt"), jaxbsw.swt, jaxbsw.iswt, sizes.stationary, designed(decimated=False))
+    on_images = ((lambda y, w, f=f: f(y, [w, w])) for f in (jaxbsw.wavedecn, jaxbsw.waverecn))
+    found |= both_ways(("wavedecn", "waverecn"), *on_images, sizes.images, designed(shape=sizes.images))
+    stationary = designed("samples", decimated=False)
+    return found | both_ways(("swt, samples", "iswt, samples"), jaxbsw.swt, jaxbsw.iswt, sizes.stationary, stationary)
 
 
 def own_times(shape):
@@ -118,7 +121,7 @@ def cases(small):
 
     def own_design(points):
         x, y = points
-        return jaxbsw.wavedec(y, jaxbsw.design_for_samples(x, levels=min(sizes.levels, 4)))
+        return jaxbsw.wavedec(y, jaxbsw.design_basis(x, levels=min(sizes.levels, 4)))
 
     def poor_update():
         x = np.cumsum(np.random.default_rng(0).uniform(0.2, 1.8, sizes.knots))

@@ -1,5 +1,6 @@
 """The benchmark's batch of series that each have their own times, beside interpolation to an even grid."""
 
+import functools
 import time
 
 import jax
@@ -12,19 +13,20 @@ import jaxbsw
 
 LEVELS, ROUNDS = 4, 15
 DESIGNS = {
-    "default": {},
-    "order 2": {"order": 2},
-    'order 2, update="moments"': {"order": 2, "update": "moments"},
+    "design_basis": jaxbsw.design_basis,
+    "design_for_samples": jaxbsw.design_for_samples,
+    "the same at order 2": functools.partial(jaxbsw.design_for_samples, order=2),
+    'and with update="moments"': functools.partial(jaxbsw.design_for_samples, order=2, update="moments"),
 }
 
 
-def own_design(options):
-    return lambda x, y, length: jaxbsw.wavedec(y, jaxbsw.design_for_samples(x, length=length, **options))
+def own_design(design, levels):
+    return lambda x, y, length: jaxbsw.wavedec(y, design(x, levels=levels, length=length))
 
 
 def interpolated(size, levels):
     """Linearly, and then through one wavelet that all series share."""
-    w = jaxbsw.design_for_samples(np.arange(size), levels=levels)
+    w = jaxbsw.design_basis(np.arange(size), levels=levels)
     return lambda x, y, length: jaxbsw.wavedec(jnp.interp(jnp.linspace(x[0], x[length - 1], size), x, y), w)
 
 
@@ -61,7 +63,7 @@ def many_grids(args):
     x = np.cumsum(rng.uniform(0.1, 1.9, (count, size)), axis=1).astype(np.float32)
     y, lengths = rng.standard_normal(x.shape, np.float32), rng.integers(size // 2, size + 1, count)
     designs = list(DESIGNS.items())[-1 if args.small else 0 :]
-    methods = {name: own_design(options | {"levels": levels}) for name, options in designs}
+    methods = {name: own_design(design, levels) for name, design in designs}
     knots = np.linspace(0, 1, size // 4 + 1)
     methods[f"splines.fit to {len(knots)} shared knots"] = fitted(knots, levels)
     methods["interpolation to an even grid"] = interpolated(size, levels)

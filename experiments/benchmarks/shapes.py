@@ -9,7 +9,7 @@ from helpers.report import table
 
 import jaxbsw
 
-from .transforms import LEVELS, ROUNDS, wavelet
+from .transforms import KINDS, LEVELS, ROUNDS, wavelet
 from .turns import in_turns, milliseconds, ratio
 
 IMAGE_LEVELS = 3
@@ -41,19 +41,19 @@ def fastest_peer(data, axes, levels):
     return Peer("ndwt", lambda: ndwt.ilwt(bank, ndwt.lwt(bank, data, **options), **options))
 
 
-def along(data, axis, samples, levels, **options):
-    w, y = wavelet(data.shape[axis], samples, levels, **options), jnp.asarray(data)
+def along(data, axis, kind, levels, **options):
+    w, y = wavelet(data.shape[axis], kind, levels, **options), jnp.asarray(data)
     return lambda: jaxbsw.waverec(jaxbsw.wavedec(y, w, axis), w, axis)
 
 
-def separable(data, samples, levels):
-    wavelets, y = [wavelet(size, samples, levels) for size in data.shape], jnp.asarray(data)
+def separable(data, kind, levels):
+    wavelets, y = [wavelet(size, kind, levels) for size in data.shape], jnp.asarray(data)
     return lambda: jaxbsw.waverecn(jaxbsw.wavedecn(y, wavelets), wavelets)
 
 
 def cases(small):
-    """The name, the data, and for coefficients and for samples our round trip with its peer."""
-    rng, kinds = np.random.default_rng(1), (False, True)
+    """The name, the data, and for each kind of wavelet our round trip with its peer."""
+    rng, kinds = np.random.default_rng(1), list(KINDS)
     levels, image_levels = (1, 1) if small else (LEVELS, IMAGE_LEVELS)
 
     def draw(*shape):
@@ -67,7 +67,7 @@ def cases(small):
         peer = fastest_peer(data, list(range(data.ndim)), image_levels)
         yield "wavedecn", data, [(separable(data, kind, image_levels), peer) for kind in kinds]
     for data in [draw(4, 4096)] if small else [draw(256, 4096), draw(2**20)]:
-        lines = [Peer("ours, on a line", along(data, -1, kind, levels)) for kind in kinds]
+        lines = {kind: Peer("ours, on a line", along(data, -1, kind, levels)) for kind in kinds}
         yield "periodic", data, [(along(data, -1, kind, levels, periodic=True), lines[kind]) for kind in kinds]
 
 
@@ -79,9 +79,9 @@ def other_shapes(args):
         for call in calls.values():
             np.testing.assert_allclose(call(), data, atol=1e-2)
         times = in_turns(calls, 1 if args.small else ROUNDS * (15 if data.size < 10**4 else 1))
-        speeds = [ratio(times[kind, "peer"], times[kind, "ours"]) for kind in range(2)]
-        own = [milliseconds(times[kind, "ours"]) for kind in range(2)]
+        speeds = [ratio(times[kind, "peer"], times[kind, "ours"]) for kind in range(len(KINDS))]
+        own = [milliseconds(times[kind, "ours"]) for kind in range(len(KINDS))]
         rows.append([name, " x ".join(map(str, data.shape)), pairs[0][1].name, *speeds, *own])
-    header = ["case", "shape", "peer", "speed over it: coefficients", "samples", "ms: coefficients", "samples"]
+    header = ["case", "shape", "peer", *(f"{figure}: {kind}" for figure in ("speed", "ms") for kind in KINDS)]
     table("Round trips on other shapes (float32)", header, rows)
     return rows

@@ -15,19 +15,21 @@ from .turns import in_turns, milliseconds, ratio, seconds
 LEVELS = 5
 ROUNDS = 41
 COLUMNS = ["round trip", "forward", "inverse", "gradient"]
+# By name, since another checkout may lack one.
+KINDS = {"basis": "design_basis", "coefficients": "design", "samples": "design_for_samples"}
 
 
-def wavelet(size, samples, levels=LEVELS, periodic=False, **options):
-    points = np.cumsum(np.random.default_rng(0).uniform(0.2, 1.8, size if samples or periodic else size - 2))
-    period = points[-1] if periodic else None
-    return (jaxbsw.design_for_samples if samples else jaxbsw.design)(points, levels=levels, period=period, **options)
+def wavelet(size, kind, levels=LEVELS, periodic=False, **options):
+    count = size - 2 if kind == "coefficients" and not periodic else size
+    points = np.cumsum(np.random.default_rng(0).uniform(0.2, 1.8, count))
+    return getattr(jaxbsw, KINDS[kind])(points, levels=levels, period=points[-1] if periodic else None, **options)
 
 
-def ours(size, forward, inverse, **options):
+def ours(size, forward, inverse, kinds=KINDS, **options):
     """Plain calls, which get the kernel if there is one, and the same in pure JAX."""
     found = {}
-    for kind in ("coefficients", "samples"):
-        w = wavelet(size, kind == "samples", **options)
+    for kind in kinds:
+        w = wavelet(size, kind, **options)
         *_, gradient = functions = compiled(forward, inverse, w)
         found[f"{kind}, plain"] = True, *(lambda x, f=f, w=w: f(x, w) for f in (forward, inverse)), gradient
         found[f"{kind}, pure JAX"] = True, *map(jaxbsw.kernel.disabled(), functions)
@@ -134,16 +136,16 @@ def decimated(args):
         table(f"wavedec and waverec, {case}", *found)
 
     figure, ax = subplots(1, 1, (10, 3.8))
-    shown = [i for i, name in enumerate(names) if i < 4 or name.startswith("PyWavelets")]
+    shown = [i for i, name in enumerate(names) if i < 2 * len(KINDS) or name.startswith("PyWavelets")]
     for place, i in enumerate(shown):
-        color = ("C0", "lightsteelblue", "C1", "navajowhite", "0.6")[place]
+        color = ("C2", "darkseagreen", "C0", "lightsteelblue", "C1", "navajowhite", "0.6")[place]
         median, low, high = np.array(speeds)[:, i].T
-        places, spread = np.arange(len(speeds)) + 0.17 * (place - 2), [median - low, high - median]
-        ax.bar(places, median, 0.16, yerr=spread, label=names[i], color=color, error_kw={"linewidth": 0.7})
+        places, spread = np.arange(len(speeds)) + 0.125 * (place - 3), [median - low, high - median]
+        ax.bar(places, median, 0.115, yerr=spread, label=names[i], color=color, error_kw={"linewidth": 0.7})
     ax.axhline(1, color="black", linewidth=0.8)
     ax.set_xticks(range(len(speeds)), [case.replace(", ", "\n") for case in results])
     ax.set_ylabel(f"round trip: {header[1]}")
-    figure.legend(loc="outside upper center", ncols=5, frameon=False)
+    figure.legend(loc="outside upper center", ncols=4, frameon=False)
     save(figure, args.output, "speed")
     return rows
 
@@ -152,7 +154,7 @@ def nondecimated(args):
     import pywt
 
     data = np.random.default_rng(1).normal(size=(4, 512) if args.small else (256, 4096)).astype("float32")
-    found = ours(data.shape[1], jaxbsw.swt, jaxbsw.iswt, decimated=False)
+    found = ours(data.shape[1], jaxbsw.swt, jaxbsw.iswt, ["coefficients", "samples"], decimated=False)
     found["PyWavelets bior4.4"] = (
         False,
         lambda x: pywt.swt(x, "bior4.4", LEVELS, trim_approx=True),

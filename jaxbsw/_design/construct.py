@@ -71,6 +71,7 @@ def construct(
         layout=layout,
         size=covariance.rows,
         takes_samples=samples,
+        has_residual=samples and not options.basis,
     )
     return Wavelet(
         origin=points.origin,

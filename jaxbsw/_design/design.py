@@ -7,10 +7,10 @@ from numpy.typing import ArrayLike
 
 from .._engine import is_traced
 from .._inputs.labels import check_alignment, remember_labels
-from .._inputs.options import check_order
-from .._inputs.positions import as_grid
+from .._inputs.options import check_order, integer
+from .._inputs.positions import Points, as_grid
 from .._lifting.custom import custom_filters
-from .._lifting.family import Family, FamilyName, check_family, family_named
+from .._lifting.family import Family, FamilyName, basis_family, check_family, family_named
 from .._lifting.prediction import Prediction
 from .._wavelet.wavelet import Wavelet
 from .dispatch import UncheckedOptions, run_design
@@ -20,6 +20,8 @@ from .prefilter import knot_count
 
 Update = Literal["min_variance", "moments", "none"]
 Measure = Literal["dx", "samples"]
+# The default bandwidth and moments of a basis. A second moment worsens its condition, and compresses no better.
+_BASIS_BAND = 4, 1
 
 
 def design(
@@ -44,7 +46,7 @@ def design(
     """Design a wavelet transform for the ``len(knots) + order - 2`` coefficients of a clamped spline.
 
     Each level has the paper's lifting steps (section 3.1) and then its final update (sections 3.4 and 5).
-    For values measured at points, use `design_for_samples`.
+    For values measured at points, use `design_basis` or `design_for_samples`.
 
     Args:
         knots: At least 3 increasing numbers or dates. Concrete knots are checked and worked on in float64.
@@ -125,15 +127,16 @@ def design_for_samples(
     period: Any = None,
     progress: bool | None = None,
 ) -> Wavelet:
-    """Design a wavelet transform for values measured at the positions `x`, which increase or decrease.
+    """Design a B-spline wavelet transform for values measured at the positions `x`, which increase or decrease.
 
+    Take it for a spline through the samples, for `swt` or for another family; otherwise `design_basis` is better.
     A prefilter turns the samples into spline coefficients. What that spline misses of the samples is one more
     array at the end of the coefficient list, so the round trip is exact. Variances and kappa are measured
     from samples to samples. Data, knots and coefficients follow the order of `x`. The other options are those
     of `design`, but for `gram`.
 
     From order 3 on, the local prefilter leaves much of the noise in that residual. The coarse approximation is then
-    no projection, and does not keep the sum of the samples. For counts or fluxes, use order 2 or interpolate.
+    no projection, and does not keep the sum of the samples. For counts or fluxes, use `design_basis`.
 
     Args:
         x: At least 3 distinct numbers or dates, of shape ``(n,)``. The data then has n samples.
@@ -156,9 +159,7 @@ def design_for_samples(
     order = _order_for_defaults(chosen, order)
     band = check_update(update, bandwidth, moments, order)
     width = check_width(width, prefilter, chosen.spline_order)
-    check_alignment(0, 1, x=x, weights=weights, covariance=covariance)
-    points = read_grid(x, "x", minimum_points(chosen.spline_order, prefilter, period), length, period, either_way=True)
-    remember_labels(points.origin, x)
+    points = _read_sites(x, minimum_points(chosen.spline_order, prefilter, period), weights, covariance, length, period)
     count = len(points.grid)
     knots = knot_count(count, chosen.spline_order, prefilter == "interpolate") if period is None else count
     options = Options(
@@ -175,6 +176,60 @@ def design_for_samples(
     )
     unchecked = UncheckedOptions(weights, covariance, balance, band.is_default, progress)
     return run_design(points, options, unchecked, family if isinstance(family, Prediction) else ())
+
+
+def design_basis(
+    x: ArrayLike,
+    order: int = 4,
+    *,
+    levels: int | None = None,
+    bandwidth: int = _BASIS_BAND[0],
+    moments: int = _BASIS_BAND[1],
+    weights: ArrayLike | None = None,
+    covariance: ArrayLike | None = None,
+    length: ArrayLike | None = None,
+    period: Any = None,
+    progress: bool | None = None,
+) -> Wavelet:
+    """Design a nearly orthogonal wavelet basis for values measured at the positions `x`, which increase or decrease.
+
+    It makes n coefficients of n samples, in the list ``[coarse, details...]``, and its coarse approximation keeps their
+    weighted sum. Each level predicts every other sample from its neighbours, and then has the paper's update of least
+    variance (section 5). Data and coefficients follow the order of `x`. The other options are those of `design`.
+
+    Args:
+        x: At least 3 distinct numbers or dates, of shape ``(n,)``. They may be traced.
+        order: At 4 the prediction is cubic where the grid allows it, and damped towards the linear one beside
+            near-ties. That is no B-spline wavelet, and its `family` is ``"damped"``. At 2 it is the paper's linear
+            B-spline wavelet. For other orders, use `design_for_samples`.
+        bandwidth: The entries in each column of the update, up to 32.
+        moments: The vanishing moments of each wavelet, as weighted sums over the samples. The first keeps the sum.
+
+    Returns:
+        The `Wavelet`.
+
+    Examples:
+        >>> x = np.sort(np.random.default_rng(0).random(200))
+        >>> coeffs = jaxbsw.wavedec(3 * x + 1, jaxbsw.design_basis(x))
+        >>> [len(part) for part in coeffs], bool(abs(coeffs[-1]).max() < 1e-5)
+        ([14, 12, 25, 50, 99], True)
+    """
+    family = basis_family(order)
+    band = check_update("min_variance", integer(bandwidth, "bandwidth", 1), integer(moments, "moments", 0), order)
+    points = _read_sites(x, minimum_points(2, None, period), weights, covariance, length, period)
+    options = Options(
+        family=family,
+        levels=check_levels(levels, len(points.grid), family.order, period is not None),
+        bandwidth=band.bandwidth,
+        moments=band.moments,
+        update="min_variance",
+        measure="samples",
+        padded=length is not None,
+        prefilter="local",
+        basis=True,
+    )
+    is_default = (band.bandwidth, band.moments) == _BASIS_BAND
+    return run_design(points, options, UncheckedOptions(weights, covariance, False, is_default, progress))
 
 
 def design_from_refinement(
@@ -225,6 +280,13 @@ def design_from_refinement(
         measure=measure,
     )
     return run_design(points, options, UncheckedOptions(weights, covariance, balance, band.is_default), given)
+
+
+def _read_sites(x: Any, minimum: int, weights: Any, covariance: Any, length: Any, period: Any) -> Points:
+    check_alignment(0, 1, x=x, weights=weights, covariance=covariance)
+    points = read_grid(x, "x", minimum, length, period, either_way=True)
+    remember_labels(points.origin, x)
+    return points
 
 
 def _order_for_defaults(family: Family, order: Any) -> int:

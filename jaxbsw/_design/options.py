@@ -19,7 +19,8 @@ class Options:
     """Everything static about a design. `prefilter` is `None` for a wavelet that takes coefficients.
 
     Besides the public values, `update` may be "min_norm", for a band with one entry more than its moments.
-    A design in a given inner product has a `gram_dtype`: the precision in which that was given.
+    A design in a given inner product has a `gram_dtype`: the precision in which that was given. A `basis` takes
+    samples, and has no residual.
     """
 
     family: Family
@@ -34,6 +35,7 @@ class Options:
     width: int | None = None
     balance: int = 0
     gram_dtype: np.dtype | None = None
+    basis: bool = False
 
     @property
     def optimised(self) -> bool:

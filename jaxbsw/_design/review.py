@@ -43,7 +43,7 @@ class Review:
 
     def passed(self, w: Wavelet) -> Wavelet:
         """The same NumPy wavelet, unless it is refused. All that is wrong with it goes into one warning."""
-        if complaints := _of_rounding(w) + self._of_noise(w):
+        if complaints := _of_rounding(w, self._options) + self._of_noise(w):
             warnings.warn(" ".join(complaints), DesignWarning, stacklevel=4)
         return w
 
@@ -57,9 +57,10 @@ class Review:
             return [f"kappa_F is {kappa:.3g}: {meaning}.", _cause_of(kappa, w, self._options)]
         # On fewer points, the ends decide the gain.
         if not w.balance and w.size >= 4 * w.order and self._gain > _ruinous_gain(w.order):
+            remedy = "Even the weights out" if self._options.basis else "Design with balance=True"
             return [
                 f"threshold_gain is {self._gain:.3g}: on this grid the wavelets of a level are nearly dependent, so "
-                "thresholding their details amplifies noise. Design with balance=True if you change single details."
+                f"thresholding their details amplifies noise. {remedy} if you change single details."
             ]
         return []
 
@@ -83,12 +84,13 @@ def _cause_of(kappa: float, w: Wavelet, options: Options) -> str:
     return "The likely cause is points that nearly coincide. Merge them, or ask for a lower order or fewer moments."
 
 
-def _of_rounding(w: Wavelet) -> list[str]:
+def _of_rounding(w: Wavelet, options: Options) -> list[str]:
     dtype = default_float()
     loss = abs(round_trip_errors(w, dtype, 1)).max()
     if loss > _ROUND_TRIP_LIMIT / 1000:
         loss = _WORST_CASE * np.sqrt((round_trip_errors(w, dtype, _PROBES) ** 2).mean(0).max())
     remedies = ["Design with balance=True"] * (w.decimated and not w.balance) + ["lower the order"]
+    remedies = ["ask for fewer moments"] if options.basis else remedies
     remedies += ["merge points that nearly coincide"] + ["turn on x64"] * (dtype == np.float32)
     remedy = f"{', '.join(remedies[:-1])}, or {remedies[-1]}."
     remedy = remedy[0].upper() + remedy[1:]

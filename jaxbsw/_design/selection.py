@@ -10,7 +10,7 @@ from .._engine import Array, Band, Stacked, compiled, is_traced, namespace, orig
 from .._inputs.options import integer
 from .._variance.propagation import covariances, finest_covariance_of
 from .._wavelet.layout import Layout
-from .._wavelet.stencil import SIDES, Stencil
+from .._wavelet.stencil import SIDES, AnyStencil
 from .._wavelet.wavelet import Wavelet, check_wavelet, on_device
 
 
@@ -80,6 +80,7 @@ def _from(w: Wavelet, start: int) -> Wavelet:
         layout=layout,
         size=layout.coefficients,
         takes_samples=False,
+        has_residual=False,
     )
     return dataclasses.replace(
         w,
@@ -110,7 +111,7 @@ def _non_decimated_until(w: Wavelet, stop: int) -> Wavelet:
     return dataclasses.replace(w, per_level=jax.tree.map(shortened, w.per_level), transform=transform)
 
 
-def _reframed(stencil: Stencil, level: int, old: Layout, new: Layout, dropped: int) -> Stencil:
+def _reframed(stencil: AnyStencil, level: int, old: Layout, new: Layout, dropped: int) -> AnyStencil:
     """For a frame that begins so many `dropped` places later."""
     found: dict[str, Any] = {}
     for name, (rows, columns) in SIDES.items():

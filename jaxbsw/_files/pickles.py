@@ -37,13 +37,14 @@ from .._scales.result import VarianceByScale
 from .._series.reader import Frame
 from .._series.sites import Sites
 from .._series.transform import PilotLevel, PilotTransform
+from .._wavelet.interpolating_stencil import InterpolatingStencil
 from .._wavelet.layout import Layout
 from .._wavelet.matrices import Matrices
 from .._wavelet.stencil import Stencil
 from .._wavelet.transform import Transform
 from .._wavelet.wavelet import Wavelet, on_device, with_levels
 from . import version_2
-from .storage import FORMAT_VERSION, version_for
+from .storage import FORMAT_VERSION
 
 # The names on the left are the format. If a class moves, they stay.
 _RECORDS: dict[str, Any] = {
@@ -71,6 +72,7 @@ _RECORDS: dict[str, Any] = {
     "_pilot.method.Method": Method,
     "_pilot.shrinker.Shrinker": Shrinker,
     "_scales.result.VarianceByScale": VarianceByScale,
+    "_wavelet.stencil.InterpolatingStencil": InterpolatingStencil,
     "_wavelet.layout.Layout": Layout,
     "_wavelet.matrices.Matrices": Matrices,
     "_wavelet.stencil.Stencil": Stencil,
@@ -130,7 +132,7 @@ def _reduce(item: Any) -> tuple[Any, ...]:
         structure, arrays = version_2.encode(item, to_host(item))
         if all(np.isfinite(array).all() for array in arrays.values()):
             extras = item.transform.multiplied, vars(original.origin).get("index")
-            return wavelet, (version_for(item), structure, arrays, *extras)
+            return wavelet, (version_2.version_for(item), structure, arrays, *extras)
     if isinstance(item, Parametrisation) and (own := original_of(item)):
         return rebuild, (item.start, to_host(own.directions))
     if isinstance(item, tuple):
@@ -152,6 +154,8 @@ def _upgraded(cls: type, state: dict[str, Any]) -> dict[str, Any]:
         state[unit] = comparable(state[unit])
     if cls is Wavelet:
         state.setdefault("gram", None)
+    if cls is Transform:
+        state.setdefault("has_residual", state.get("takes_samples"))
     if cls is Denoised:
         state.setdefault("_end", None)
     if cls is Denoised and "_period" in state:

@@ -12,8 +12,9 @@ from .._wavelet.changes import changed, is_consistent, rounding_of
 from .._wavelet.wavelet import Wavelet, check_wavelet, on_device
 from . import version_1, version_2
 from .archive import Archive, write
+from .version_2 import version_for
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 _MAX_STRUCTURE = 2**22  # bytes
 
 
@@ -37,11 +38,6 @@ def save(path: str | os.PathLike[str], w: Wavelet) -> None:
     if original_of(w) is None:
         _check_comes_back(hosted, structure, arrays)
     write(path, {"jaxbsw_format": version_for(w), "structure": np.bytes_(json.dumps(structure)), **arrays})
-
-
-def version_for(w: Wavelet) -> int:
-    """The oldest version that holds `w`, so that as many releases as possible can read it."""
-    return 4 if w.gram else 2 if w.period is None else 3
 
 
 def _check_comes_back(w: Wavelet, structure: Any, arrays: dict[str, np.ndarray]) -> None:

@@ -1,7 +1,7 @@
 """Format version 2: what defines a wavelet, under explicit names. The rest is rebuilt on loading.
 
-Version 3 is the same with a period, and version 4 with a Gram matrix. Each has a number of its own so that earlier
-releases refuse it.
+Version 3 is the same with a period, version 4 with a Gram matrix, and version 5 for what comes from `design_basis`.
+Each has a number of its own so that earlier releases refuse it.
 """
 
 from collections.abc import Iterator, Mapping
@@ -13,7 +13,7 @@ from .._engine import Array, Band, Stacked, congruence, digits, original_of, sta
 from .._inputs.options import MAX_BANDWIDTH, MAX_BLOCK, MAX_MOMENTS, MAX_WIDTH, choice, integer
 from .._inputs.periods import period_digits
 from .._inputs.positions import Origin
-from .._lifting.family import family_named
+from .._lifting.family import basis_family, family_named
 from .._lifting.level import Level, on_filter_columns
 from .._splines.grid import coefficient_grid, level_grid, max_levels, pair_counts
 from .._variance.propagation import finest_gram, precisions
@@ -32,6 +32,13 @@ FILTERS = {
 }
 # No band of a level has a diagonal further out than this.
 MAX_REACH = 512
+
+
+def version_for(w: Wavelet) -> int:
+    """The oldest version that holds `w`, so that as many releases as possible can read it."""
+    if w.transform.takes_samples != w.transform.has_residual or family_of(w) is basis_family(4):
+        return 5
+    return 4 if w.gram else 2 if w.period is None else 3
 
 
 def encode(given: Wavelet, w: Wavelet) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
@@ -63,7 +70,7 @@ def encode(given: Wavelet, w: Wavelet) -> tuple[dict[str, Any], dict[str, np.nda
         "unit": w.origin.unit,
         "starts": {name: band.start for name, band in bands.items()},
     }
-    if w.gram:
+    if version_for(w) >= 4:
         structure["periodic"] = w.period is not None
     if family_of(w).has_rule:
         # The filters say all that the rule did, so releases that know no rules can read it as their own family.
@@ -73,7 +80,7 @@ def encode(given: Wavelet, w: Wavelet) -> tuple[dict[str, Any], dict[str, np.nda
 
 def decode(structure: Mapping[str, Any], read: Any, version: int) -> Wavelet:
     """A NumPy wavelet. `read(name)` gives an array. Everything is checked before it is used."""
-    periodic = structure["periodic"] if version == 4 else version == 3
+    periodic = structure["periodic"] if version >= 4 else version == 3
     choice(periodic, "periodic", (True, False))
     family = family_named(structure["family"], structure["order"])
     if family.interpolating and "neighbours" in structure:
@@ -112,7 +119,9 @@ def decode(structure: Mapping[str, Any], read: Any, version: int) -> Wavelet:
 
     if version == 4 and samples:
         raise ValueError("a wavelet for samples has no gram")
-    given = positive("gram", MAX_REACH) if version == 4 else None
+    if version == 5 and not (family.interpolating and decimated):
+        raise ValueError("a basis is decimated, and its coefficients are samples")
+    given = positive("gram", MAX_REACH) if version >= 4 and not samples else None
     covariance = positive("covariance", MAX_REACH if given else MAX_BANDWIDTH)
     prefilter = collocation = None
     if samples and order > 2:
@@ -156,6 +165,7 @@ def decode(structure: Mapping[str, Any], read: Any, version: int) -> Wavelet:
         layout=layout,
         size=size,
         takes_samples=samples,
+        has_residual=samples and version < 5,
     )
     return Wavelet(
         origin=Origin(checked(read("origin"), "origin", 3), structure["positions"], structure["unit"]),

@@ -9,6 +9,7 @@ from .._engine import Array
 from .._inputs.options import check_order, choice
 from .._splines.grid import Grid, margin
 from .bsplines import bspline_steps
+from .damped import damped_steps
 from .interpolating import lagrange_steps
 from .prediction import Prediction, rule_steps
 from .steps import Filters, Lifting, OddEnds, filters_of
@@ -58,7 +59,7 @@ def _bsplines(order: int) -> Family:
         steps=bspline_steps,
         reach=2 * margin(order) + 2,
         support=(order // 2, (order + 1) // 2),
-        interpolating=False,
+        interpolating=order == 2,
         predicts_untouched=order <= 4,
     )
 
@@ -79,9 +80,18 @@ def _deslauriers_dubuc(order: int) -> Family:
     )
 
 
+def _damped(order: int) -> Family:
+    """That of `design_basis`. As for Deslauriers-Dubuc, the finest values are joined by lines."""
+    if order != 4:
+        raise ValueError(f"The damped family has the order 4, not {order}.")
+    return dataclasses.replace(_deslauriers_dubuc(order), name="damped", steps=damped_steps, reach=4, support=(3, 3))
+
+
 def _custom(order: int) -> Family:
     """That of `design_from_refinement`, whose matrices have the sizes of the B-splines of this order."""
-    return dataclasses.replace(_bsplines(order), name="custom", steps=None, predicts_untouched=False)
+    return dataclasses.replace(
+        _bsplines(order), name="custom", steps=None, interpolating=False, predicts_untouched=False
+    )
 
 
 def _prediction(neighbours: int) -> Family:
@@ -100,7 +110,13 @@ def _prediction(neighbours: int) -> Family:
     )
 
 
-_FAMILIES = {"bspline": _bsplines, "interpolating": _deslauriers_dubuc, "custom": _custom, "prediction": _prediction}
+_FAMILIES = {
+    "bspline": _bsplines,
+    "interpolating": _deslauriers_dubuc,
+    "damped": _damped,
+    "custom": _custom,
+    "prediction": _prediction,
+}
 
 
 @functools.cache  # so that equal families are one object, and share a compilation
@@ -113,6 +129,15 @@ def family_named(name: Any, order: Any) -> Family:
     order = check_order(order)
     choice(name, "family", tuple(_FAMILIES))
     return _family(str(name), order)
+
+
+def basis_family(order: Any) -> Family:
+    """The family for the `order` of `design_basis`."""
+    if check_order(order) not in (2, 4):
+        raise ValueError(
+            f"design_basis has the orders 2 and 4, not {order}. For B-splines of that order, use design_for_samples."
+        )
+    return family_named("damped" if order == 4 else "bspline", order)
 
 
 def check_family(family: Any, order: Any) -> Family:

@@ -32,12 +32,18 @@ def nearest_even(grid: Grid, count: int) -> Candidates:
     return Candidates(xp.stack([grid.knot(2 * j) for j in offsets.ravel().tolist()]), used)
 
 
-def lagrange_steps(grid: Grid, ends: OddEnds, order: int) -> Lifting:
-    """Deslauriers-Dubuc. The weight of node x_j at x is the product of (x - x_k) / (x_j - x_k) over the other nodes."""
-    xp, (nodes, used), target = namespace(grid), nearest_even(grid, order), grid.knot(1)
+def lagrange_weights(candidates: Candidates, target: Float[Array, " pairs"]) -> Float[Array, "candidates pairs"]:
+    """The weight of node x_j at x is the product of (x - x_k) / (x_j - x_k) over the other nodes that are used."""
+    xp, (nodes, used) = namespace(candidates, target), candidates
     weights, index = used.astype(target.dtype), np.arange(len(nodes))[:, None]
     for k, (node, counts) in enumerate(zip(nodes, used, strict=True)):
         weights = weights * xp.where(used & counts & (index != k), safe_divide(target - node, nodes - node), 1)
+    return weights
+
+
+def lagrange_steps(grid: Grid, ends: OddEnds, order: int) -> Lifting:
+    """Deslauriers-Dubuc."""
+    weights = lagrange_weights(nearest_even(grid, order), grid.knot(1))
     return prediction_steps(grid, ends, barrier(weights, padded=True))
 
 

@@ -25,7 +25,7 @@ def wavedec(data: ArrayLike, w: Wavelet, axis: int | str = -1, *, dtype: DTypeLi
 
     Args:
         data: An array with ``w.size`` entries along `axis`, whose other axes are a batch. It holds spline coefficients
-            if `w` comes from `design`, and samples if it comes from `design_for_samples`.
+            if `w` comes from `design`, and otherwise samples.
         w: A decimated wavelet.
         axis: The axis of the signal, or the name of that dimension of an xarray.
         dtype: That of the results. By default float32, float64 and complex data keep theirs, integers become floats,
@@ -33,7 +33,8 @@ def wavedec(data: ArrayLike, w: Wavelet, axis: int | str = -1, *, dtype: DTypeLi
 
     Returns:
         The list ``[coarse, coarsest details, ..., finest details]``. Each array has the shape of `data`, but for its
-            length along `axis`. For samples the list ends with the residual, which is what the spline misses of them.
+            length along `axis`. For `design_for_samples` the list ends with the residual, which is what the spline
+            misses of the samples.
     """
     return _forward(data, w, axis, dtype, "wavedec")
 
@@ -124,7 +125,7 @@ def check_data(given: Any, data: Array, w: Wavelet, axis: Any, argument: str = "
             expected, remedy = (f"one sample for each of its {w.size} sites", "Design it on the x of these samples.")
         else:
             expected = f"the {w.size} spline coefficients of its {w.transform.layout.knots} knots"
-            remedy = "For values measured at points, make the wavelet with jaxbsw.design_for_samples(x)."
+            remedy = "For values measured at points, use jaxbsw.design_basis(x) or jaxbsw.design_for_samples(x)."
         if w.size in data.shape:
             how = "pass that as axis" if argument == "axis" else "name it in axes, as in axes=(0, 1) for an RGB image"
             remedy = f"If the signal lies along axis {data.shape.index(w.size)}, {how}. Otherwise: {remedy}"

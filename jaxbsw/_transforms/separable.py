@@ -37,11 +37,11 @@ def wavedecn(
 
     Returns:
         As in PyWavelets, the coarse array and then a dict for each level, coarsest first. Its keys have a letter for
-            each axis: ``"d"`` for detail, and ``"a"`` for coarse or for an axis that has run out. If any wavelet takes
-            samples, the list ends with what the tensor-product spline misses of them.
+            each axis: ``"d"`` for detail, and ``"a"`` for coarse or for an axis that has run out. If any wavelet is
+            from `design_for_samples`, the list ends with what the tensor-product spline misses of the samples.
 
     Examples:
-        >>> rows, columns = (jaxbsw.design_for_samples(np.arange(n) ** 1.2, levels=2) for n in (20, 30))
+        >>> rows, columns = (jaxbsw.design_basis(np.arange(n) ** 1.2, levels=2) for n in (20, 30))
         >>> sorted(jaxbsw.wavedecn(np.ones((20, 30)), [rows, columns])[1])
         ['ad', 'da', 'dd']
     """
@@ -163,7 +163,7 @@ def _shapes(transforms: list[Transform], axes: tuple[int, ...], example: tuple[i
         lengths = [_lengths(transform, level) for transform in transforms]
         _, *keys = itertools.product(*lengths)
         found.append({"".join(key): shape([own[k] for own, k in zip(lengths, key, strict=True)]) for key in keys})
-    if any(transform.takes_samples for transform in transforms):
+    if any(transform.has_residual for transform in transforms):
         found.append(shape([transform.size for transform in transforms]))
     return found
 
@@ -247,8 +247,8 @@ def _samples(transforms: list[Transform], spline: Any, residual: Any, axes: tupl
 def _decompose_along(flats: list[Flat[Transform]], data: Array, axes: tuple[int, ...]) -> list[Any]:
     transforms = [flat.tree for flat in flats]
     coarse = _on_each_axis(Transform.to_spline, transforms, data, axes)
-    takes_samples = any(transform.takes_samples for transform in transforms)
-    coeffs: list[Any] = [_residual(transforms, data, coarse, axes)] if takes_samples else []
+    has_residual = any(transform.has_residual for transform in transforms)
+    coeffs: list[Any] = [_residual(transforms, data, coarse, axes)] if has_residual else []
     for level in range(_depth(transforms)):
         parts = {"": coarse}
         for transform, axis in zip(transforms, axes, strict=True):

@@ -62,7 +62,7 @@ def _deviations(w: Wavelet, rounding: float) -> Any:
         identity = Band.diagonal_of(namespace(diagonal).ones_like(diagonal))
         terms = identity + _sizes(collocation) @ _sizes(prefilter)
         parts.append(variances(identity + -(collocation @ prefilter), terms, w.covariance))
-    elif w.transform.takes_samples:
+    elif w.transform.has_residual:
         parts.append(0 * diagonal)
     return safe_sqrt(namespace(parts).concatenate(parts))
 

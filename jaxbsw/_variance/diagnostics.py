@@ -110,7 +110,7 @@ def coefficient_variances(w: Wavelet) -> list[jax.Array]:
 @host_or_traced()
 def _coefficient_variances(w: Wavelet) -> list[Any]:
     parts = w.transform.layout.listed(*variances(finest_covariance_of(w), w.per_level))
-    parts += [residual_variances(w)] if w.transform.takes_samples else []
+    parts += [residual_variances(w)] if w.transform.has_residual else []
     return [namespace(part).maximum(part, 0) for part in parts]
 
 

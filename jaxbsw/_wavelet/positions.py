@@ -56,7 +56,7 @@ def coefficient_offsets(w: Wavelet) -> list[Any]:
         coarse = xp.stack([grids[-1].knot(2 * j) for j in inner]).mean(0)
         details = tuple(grid.knot(1) for grid in grids)
     offsets = w.transform.layout.listed(coarse, details)
-    return [xp.asarray(part) for part in offsets + [site_offsets(w)] * w.transform.takes_samples]
+    return [xp.asarray(part) for part in offsets + [site_offsets(w)] * w.transform.has_residual]
 
 
 _traced_positions = compiled(lambda w: [w.origin.added_to(part) for part in coefficient_offsets(w)])

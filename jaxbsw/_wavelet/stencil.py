@@ -14,6 +14,7 @@ from jaxtyping import Float
 from .._engine import Array, Band, PerLevel, Planner, Signal, Stacked, map_levels, namespace, pytree, static
 from .._lifting.family import Family
 from .._lifting.level import Level
+from .interpolating_stencil import InterpolatingStencil
 from .layout import Layout
 
 
@@ -70,6 +71,9 @@ class Stencil:
         return 2 * self.spacing // self.to_coarse.stride
 
 
+AnyStencil = Stencil | InterpolatingStencil
+
+
 class _Weights(NamedTuple):
     """The bands that a stencil is cut from. The masks are diagonal."""
 
@@ -96,12 +100,14 @@ SIDES = {
 
 def stencils(
     levels: PerLevel[Level], layout: Layout, family: Family, padded: bool, multiplied: Sequence[bool]
-) -> tuple[Stencil, ...]:
+) -> tuple[AnyStencil, ...]:
     """`multiplied` has an entry for each level. Balanced levels are always multiplied out."""
     if isinstance(levels, Stacked):
         kinds = {whole: _by_knot(_weights(levels.items, whole, padded), layout) for whole in set(multiplied)}
         return tuple(_stencil(kinds[whole][i], layout, i, False) for i, whole in enumerate(multiplied))
     whole = [flag or level.balance is not None for level, flag in zip(levels, multiplied, strict=True)]
+    if family.interpolating and not any(whole):
+        return tuple(InterpolatingStencil.of(level, layout, i, padded) for i, level in enumerate(levels))
     if all(whole) and namespace(levels) is not np:
         weights = map_levels(lambda level: _weights(level, True, padded), levels)  # which compiles one loop body
     else:

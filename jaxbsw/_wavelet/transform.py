@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from .._engine import Array, Band, Flat, Planner, Signal, namespace, pytree, run, static, stop_gradient
 from .layout import Layout
-from .stencil import Stencil
+from .stencil import AnyStencil
 
 
 @pytree
@@ -17,16 +17,18 @@ class Transform:
     """The part of a wavelet that touches data. Passing only this to a compiled function keeps calls cheap.
 
     `prefilter` takes samples to spline coefficients and `collocation` back; both are `None` where the two are the
-    same. `live` masks the data of a padded wavelet, and `size` is the length of the data.
+    same. `live` masks the data of a padded wavelet, and `size` is the length of the data. If it `has_residual`, the
+    coefficient list ends with what the spline misses of the samples.
     """
 
-    stencils: tuple[Stencil, ...]
+    stencils: tuple[AnyStencil, ...]
     prefilter: Band | None
     collocation: Band | None
     live: Float[Array, "*batch size"] | None
     layout: Layout = static()
     size: int = static()
     takes_samples: bool = static()
+    has_residual: bool = static()
 
     @property
     def multiplied(self) -> list[bool]:
@@ -38,7 +40,7 @@ class Transform:
         """The lengths of the arrays in the public coefficient list."""
         layout = self.layout
         details = [layout.details(level).size for level in reversed(range(layout.levels))]
-        residual = [self.size] if self.takes_samples else []
+        residual = [self.size] if self.has_residual else []
         return [layout.coarse(layout.levels - 1).size, *details, *residual]
 
     @functools.cached_property
@@ -87,7 +89,7 @@ class Transform:
     def analysis(self, plan: Planner, data: Signal) -> list[Signal]:
         data = plan.masked(data, self.live)
         coarse = self._spline(plan, data)
-        found = [self._residual(plan, data, coarse, self._collocation_or_identity())] if self.takes_samples else []
+        found = [self._residual(plan, data, coarse, self._collocation_or_identity())] if self.has_residual else []
         for stencil in self.stencils:
             coarse, details = stencil.analyse(plan, coarse)
             found.append(details)
@@ -96,7 +98,7 @@ class Transform:
     def synthesis(self, plan: Planner, coarse: Signal, *others: Signal) -> list[Signal]:
         for stencil, details in zip(reversed(self.stencils), others, strict=False):
             (coarse,) = stencil.synthesise(plan, coarse, details)
-        return [self._samples(plan, coarse, others[-1] if self.takes_samples else None)]
+        return [self._samples(plan, coarse, others[-1] if self.has_residual else None)]
 
     def _spline(self, plan: Planner, data: Signal) -> Signal:
         return plan.sum(self.prefilter.rows, plan.product(self.prefilter, data)) if self.prefilter else data

@@ -33,7 +33,7 @@ from .._inputs.positions import Origin
 from .._lifting.family import Family, family_named
 from .._lifting.level import Level
 from .._splines.circle import Circle
-from .stencil import Stencil, stencils
+from .stencil import AnyStencil, Stencil, stencils
 from .transform import Transform
 
 # Arrays with more entries than this are not kept twice.
@@ -43,7 +43,7 @@ TRAIN_A_LAYER = "To train a wavelet, or to keep one fixed within a model, wrap i
 
 @pytree
 class Wavelet:
-    """A wavelet transform for one grid: an immutable pytree, made by `design` or `design_for_samples`.
+    """A wavelet transform for one grid: an immutable pytree, made by `design_basis`, `design` or their like.
 
     Its other fields are internal, and its leaves must stay as they are. In a model, wrap it in a `Layer`.
 
@@ -52,9 +52,10 @@ class Wavelet:
             are POSIX seconds.
         sites: The sample positions, or `None` if the wavelet takes spline coefficients.
         period: The length after which the knots repeat, in their unit or in seconds, or `None`.
-        order: Polynomials of lower degree have no details. For a `Prediction` it is the number of neighbours, and
+        order: Polynomials of lower degree have no details. In the damped family that holds for lines, and for cubics
+            only where the grid is mild. For a `Prediction` it is the number of neighbours, and
             `design_from_refinement` says what it means there.
-        family: ``"bspline"``, ``"interpolating"``, ``"prediction"`` or ``"custom"``.
+        family: ``"bspline"``, ``"damped"``, ``"interpolating"``, ``"prediction"`` or ``"custom"``.
         decimated: Whether it goes with `wavedec` (true) or `swt` (false).
         levels: The number of levels.
         bandwidth: The entries in each column of the update.
@@ -163,8 +164,11 @@ def circle_of(w: Wavelet) -> Circle:
 
 def with_levels(w: Wavelet, levels: PerLevel[Level], multiplied: Sequence[bool] | None = None) -> Wavelet:
     """`w` with other updates or another balance, and the stencils that go with them."""
-    old = w.transform
-    new = stencils(levels, old.layout, family_of(w), old.live is not None, multiplied or old.multiplied)
+    old, family = w.transform, family_of(w)
+    if any(isinstance(stencil, Stencil) and stencil.update for stencil in old.stencils):
+        # A pickle from before 0.4 may hold such stencils for an interpolating family too. They keep their form.
+        family = dataclasses.replace(family, interpolating=False)
+    new = stencils(levels, old.layout, family, old.live is not None, multiplied or old.multiplied)
     return dataclasses.replace(w, per_level=levels, transform=dataclasses.replace(old, stencils=new))
 
 
@@ -183,7 +187,7 @@ def with_changes(w: Wavelet, changes: PerLevel[Array]) -> Wavelet:
             level, dual_refinement_before_update=coarse, wavelet_before_update=wavelet
         ).with_columns(change)
 
-    def moved(old: Stencil, added: Stencil) -> Stencil:
+    def moved(old: AnyStencil, added: AnyStencil) -> AnyStencil:
         names = ["update"] if old.update else ["to_coarse", "wavelet"]
         return dataclasses.replace(old, **{name: getattr(old, name) + getattr(added, name) for name in names})
 
@@ -217,8 +221,8 @@ def on_device(w: Wavelet, precision: Any = None) -> Wavelet:
 def check_wavelet(w: object, caller: str, decimated: bool | None = None, concrete: bool = False) -> None:
     if not isinstance(w, Wavelet):
         raise TypeError(
-            f"{caller} needs a Wavelet, not {type(w).__name__}. Make one with jaxbsw.design or "
-            "jaxbsw.design_for_samples; a Layer and the result of learn hold one as .wavelet."
+            f"{caller} needs a Wavelet, not {type(w).__name__}. Make one with jaxbsw.design_basis or "
+            "jaxbsw.design; a Layer and the result of learn hold one as .wavelet."
         )
     if w.knot_digits.ndim != 2:
         raise ValueError(f"{caller} takes one wavelet, and this is a batch of them. Call it under jax.vmap.")

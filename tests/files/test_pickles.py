@@ -22,9 +22,9 @@ import jaxbsw
 
 pytestmark = pytest.mark.usefixtures("quick_compiles", "x64")
 
-RELEASES = {name: dict(np.load(DATA / f"pickles_{name}.npz")) for name in ("ad5eb81", "11ca1ae")}
+RELEASES = {name: dict(np.load(DATA / f"pickles_{name}.npz")) for name in ("ad5eb81", "11ca1ae", "1ae269f")}
 OLDER = dict(np.load(DATA / "pickles_older.npz"))
-OBJECTS = [name.removesuffix(".pickle") for name in RELEASES["ad5eb81"] if name.endswith(".pickle")]
+OBJECTS = [name.removesuffix(".pickle") for name in RELEASES["1ae269f"] if name.endswith(".pickle")]
 
 
 def names_in(content):
@@ -48,11 +48,21 @@ def needs_its_scipy(content):
 
 @pytest.mark.parametrize("name", OBJECTS)
 def test_released_pickles_give_what_they_gave(name):
-    for release in RELEASES.values():
+    for release in (release for release in RELEASES.values() if name in release):
         needs_its_scipy(release[f"{name}.pickle"])
         item = pickle.loads(release[f"{name}.pickle"].tobytes())
         for opened in (item, pickle.loads(pickle.dumps(item))):
             np.testing.assert_allclose(flat(answers(opened)), release[name], rtol=1e-9, atol=1e-9)
+
+
+def test_a_released_pickle_with_the_wider_stencils_can_still_be_saved_and_trained(tmp_path):
+    old = pickle.loads(RELEASES["1ae269f"]["wavelet from jit, linear.pickle"].tobytes())
+    new = jaxbsw.design_for_samples(X, 2, levels=2)
+    assert jax.tree.structure(old) != jax.tree.structure(new)
+    jaxbsw.save(tmp_path / "w.npz", old)
+    assert_all_close(answers(jaxbsw.load(tmp_path / "w.npz")), answers(new), 1e-9)
+    trained = jax.jit(lambda layer: jaxbsw.wavedec(Y, layer.wavelet))
+    assert_all_close(*(trained(moved(jaxbsw.Layer(w))) for w in (old, new)), 1e-9)
 
 
 @pytest.mark.parametrize("kind", WAVELETS)
@@ -89,7 +99,7 @@ def test_new_pickles_name_no_private_class():
         assert names_in(content) - allowed == ({"jaxbsw._denoising.scipy_spline.Spline"} if name == "spline" else set())
         assert b"scipy._lib" not in content
         by_file = not name.startswith(("wavelet from", "wavelet with"))
-        assert (b"stencil.Stencil" not in content) == by_file, name
+        assert (b"Stencil" not in content) == by_file, name
         assert_all_close(answers(pickle.loads(content)), answers(item), 0)
 
 

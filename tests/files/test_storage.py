@@ -23,6 +23,9 @@ KINDS = {
     "padded stationary": lambda: jaxbsw.design(
         uneven(20), levels=2, family="interpolating", decimated=False, length=17
     ),
+    "basis": lambda: jaxbsw.design_basis(1.7e9 - 99 * uneven(20), levels=2, weights=np.arange(1, 21)),
+    "padded linear basis": lambda: jaxbsw.design_basis(uneven(20), 2, levels=2, length=18),
+    "periodic basis": lambda: jaxbsw.design_basis(uneven(21), levels=3, period=1.1),
     "custom": lambda: jaxbsw.design_from_refinement(uneven(9), [refinement(uneven(9), 3).round(13)], moments=0),
 }
 
@@ -74,6 +77,24 @@ def test_format_2_gives_what_its_first_release_did(x64, kind):
         np.testing.assert_allclose(found, results[kind], rtol=1e-9, atol=1e-9)
 
 
+def test_format_5_still_opens(x64):
+    """Never write this fixture again: it stands for the files that users have."""
+    w, fresh = jaxbsw.load(DATA / "format_5.npz"), jaxbsw.design_basis(np.arange(18.0) ** 1.2, levels=3)
+    assert w.family == "damped"
+    assert_all_close(jaxbsw.wavedec(np.eye(18), w), jaxbsw.wavedec(np.eye(18), fresh), 1e-9)
+
+
+def test_only_what_comes_from_a_basis_needs_format_5(tmp_path):
+    x = uneven(20)
+    cubic, linear = (jaxbsw.design_basis(x, order, levels=2) for order in (4, 2))
+    later = [jaxbsw.select_levels(w, 1, 2) for w in (cubic, linear)]
+    for w, version in zip([cubic, linear, *later, jaxbsw.design_for_samples(x, 2)], [5, 5, 5, 4, 2], strict=True):
+        jaxbsw.save(tmp_path / "w.npz", w)
+        with np.load(tmp_path / "w.npz") as archive:
+            assert archive["jaxbsw_format"] == version
+        assert_all_close(*(jaxbsw.wavedec(x[: w.size], own) for own in (w, jaxbsw.load(tmp_path / "w.npz"))), 1e-6)
+
+
 def test_bad_files_are_explained(tmp_path):
     whole, path = FIXTURE.read_bytes(), tmp_path / "bad.npz"
     with np.load(FIXTURE) as archive:
@@ -91,7 +112,7 @@ def test_bad_files_are_explained(tmp_path):
             jaxbsw.load(path)
     for content, message in [
         ({"x": np.ones(3)}, "not a jaxbsw wavelet"),
-        (arrays | {"jaxbsw_format": 5}, "newer.*Upgrade"),
+        (arrays | {"jaxbsw_format": 6}, "newer.*Upgrade"),
         ({name: array for name, array in arrays.items() if name != "wavelet.knots"}, "damaged"),
         (arrays | {"wavelet.knots": np.ones(4)}, "damaged"),
         (arrays | {"wavelet.knots": np.array([None])}, "damaged"),

@@ -29,6 +29,7 @@ pytestmark = pytest.mark.usefixtures("quick_compiles")
 X = uneven(24)
 KINDS = {
     "samples": lambda: jaxbsw.design_for_samples(X, levels=2),
+    "basis": lambda: jaxbsw.design_basis(X, levels=2),
     "coefficients": lambda: jaxbsw.design(X, 3, levels=2, bandwidth=4),
     "non-decimated": lambda: jaxbsw.design_for_samples(X, 2, levels=2, bandwidth=3, decimated=False),
     "balanced": lambda: jaxbsw.design(X, 2, levels=1, balance=2),

@@ -17,7 +17,7 @@ struct Block : Vectors<T, Bytes> {
 
   JAXBSW_INLINE explicit Block(const T* packed) : weights(packed) {}
 
-  // For any form but kUp. `from` is at the first tap of position 0, and the block at position k.
+  // For any form that does not go up. `from` is at the first tap of position 0, and the block at position k.
   JAXBSW_INLINE void Add(const Reading& reading, Rows<T> from, Index k) {
     if (reading.form == kPlain) {
       if constexpr (Bytes == 64) {
@@ -39,6 +39,7 @@ struct Block : Vectors<T, Bytes> {
   JAXBSW_INLINE void AddUp(const Reading& reading, Rows<T> from, Index k) {
     Index taps = reading.taps;
     from.data += k / 2;
+    if (reading.form == kSpreadEntries) return reading.lead ? AddSpreadEntries<0>(from) : AddSpreadEntries<1>(from);
     if (reading.lead) AddUpTaps<true, false>(from, taps);
     while (taps >= 2) AddUpTaps<true, true>(from, taps);
     if (taps) AddUpTaps<false, true>(from, taps);
@@ -79,6 +80,11 @@ struct Block : Vectors<T, Bytes> {
       sums[r][0] += Phase<0>(Load(row), Load(row + kLanes));
       sums[r][1] += Phase<0>(Load(row + 2 * kLanes), Load(row + 3 * kLanes));
     });
+  }
+
+  template <int Parity>
+  JAXBSW_INLINE void AddSpreadEntries(Rows<T> from) {
+    EachRow<Height>(from, [&](int r, const T* row) JAXBSW_LAMBDA { sums[r][Parity] += Load(row); });
   }
 
   JAXBSW_INLINE void AddMasked(Rows<T> from) {

@@ -52,7 +52,7 @@ struct Engine : Vectors<T, Bytes> {
 
   // The weights of one reading for the block at k, in the order of their use. It returns the place after them.
   static JAXBSW_INLINE T* Pack(const Task<T>& task, const Reading& reading, Index k, T* to) {
-    if (reading.form == kEntries || reading.form == kEvenEntries) return to;
+    if (!HasWeights(reading.form)) return to;
     const Weights weights = reading.weights;
     const Index taps = reading.taps, lead = reading.lead, shift = weights.transposed ? reading.spacing : 0;
     const Index next = weights.buffer < 0 ? 0 : weights.transposed ? -weights.size : weights.size;
@@ -84,8 +84,8 @@ struct Engine : Vectors<T, Bytes> {
   static JAXBSW_INLINE void SumLone(const Task<T>& task, const Source<T>* source, const Source<T>* last, Index k, T* to,
                                     T* also) {
     Lone blocks;
-    if (source < last && source->form == kUp) {
-      for (; source < last && source->form == kUp; ++source) blocks.AddUp(*source, source->rows.data, task.arrays, k);
+    if (source < last && GoesUp(source->form)) {
+      for (; source < last && GoesUp(source->form); ++source) blocks.AddUp(*source, source->rows.data, task.arrays, k);
       blocks.Interleave();
     }
     for (; source < last; ++source) blocks.Add(*source, source->rows.data, task.arrays, k);
@@ -100,8 +100,8 @@ struct Engine : Vectors<T, Bytes> {
       if (Height > 1) task.lookahead->Advance();
       Block<T, Bytes, Height> block(packed);
       const Source<T>* source = first;
-      if (source < last && source->form == kUp) {
-        for (; source < last && source->form == kUp; ++source) block.AddUp(*source, source->rows, k);
+      if (source < last && GoesUp(source->form)) {
+        for (; source < last && GoesUp(source->form); ++source) block.AddUp(*source, source->rows, k);
         block.Interleave();
       }
       for (; source < last; ++source) block.Add(*source, source->rows, k);

@@ -20,7 +20,7 @@ struct LoneBlocks : Vectors<T, Bytes> {
   // The positions at which such blocks may begin, since they find every weight of this reading.
   static JAXBSW_INLINE Range Inside(const Reading& reading) {
     const Weights weights = reading.weights;
-    if (reading.form == kEntries || reading.form == kEvenEntries) return {0, INT64_MAX};
+    if (!HasWeights(reading.form)) return {0, INT64_MAX};
     if (reading.form == kMask || weights.buffer < 0) return {};
     const Index room = weights.size - weights.first;
     if (reading.form == kUp)
@@ -58,6 +58,13 @@ struct LoneBlocks : Vectors<T, Bytes> {
 
   // Until `Interleave`, the sums are those of the even and of the odd positions in turn.
   JAXBSW_INLINE void AddUp(const Reading& reading, const T* from, const Rows<T>* arrays, Index k) {
+    if (reading.form == kSpreadEntries) {
+      JAXBSW_UNROLLED for (int v = 0; v < kVectors / 2; ++v) {
+        const Vector entries = Load(from + k / 2 + v * kLanes);
+        reading.lead ? sums[2 * v] += entries : sums[2 * v + 1] += entries;
+      }
+      return;
+    }
     const Rows<T> taps = Taps(reading, arrays);
     const T sign = reading.weights.sign;
     JAXBSW_UNROLLED for (int odd = 0; odd < 2; ++odd) {

@@ -21,8 +21,12 @@ struct Place {
 //   plain, mask    entry k + spacing t
 //   down           entry 2 k + t
 //   up             entry k / 2 + (t + lead) / 2, for the odd k and the even k in turn
-//   entries        as plain, and even entries as down, for one tap without weights
-enum Form { kPlain, kMask, kDown, kUp, kEntries, kEvenEntries };
+//   entries        as plain, even entries as down, and spread entries as up, for one tap without weights
+enum Form { kPlain, kMask, kDown, kUp, kEntries, kEvenEntries, kSpreadEntries };
+
+inline bool HasWeights(Form form) { return form < kEntries; }
+
+inline bool GoesUp(Form form) { return form == kUp || form == kSpreadEntries; }
 
 // Where a reading finds its weights, which are ones if there is no `buffer`. Each tap has `size` of them, of which
 // position 0 meets the `first`. Those of a `transposed` band go with the signal's entries, and its last tap comes
@@ -162,8 +166,9 @@ class Schedule {
   }
 
   static Form FormOf(const Term& term) {
-    if (term.columns == kResult && term.stride == 2) return kUp;
-    if (term.weights == kOnes && term.sign > 0) return term.stride == 1 ? kEntries : kEvenEntries;
+    const bool unweighted = term.weights == kOnes && term.sign > 0;
+    if (term.columns == kResult && term.stride == 2) return unweighted ? kSpreadEntries : kUp;
+    if (unweighted) return term.stride == 1 ? kEntries : kEvenEntries;
     return term.stride == 2 ? kDown : term.masks ? kMask : kPlain;
   }
 
@@ -178,7 +183,7 @@ class Schedule {
     const Form form = FormOf(term);
     readings.push_back(
         {form, Source(use, side, range), term.taps, term.spacing, (term.start + term.taps) & 1, weights});
-    return form == kEntries || form == kEvenEntries ? 0 : term.taps * (form == kUp ? lanes_ : block_);
+    return HasWeights(form) ? term.taps * (form == kUp ? lanes_ : block_) : 0;
   }
 
   bool IsDirect(const Piece& piece, Index k) const {
@@ -228,7 +233,7 @@ class Schedule {
       for (bool up : {true, false}) {
         for (Index i = piece.uses.low; i < piece.uses.high; ++i) {
           const Use& use = needs_.uses[i];
-          if (use.blocks.holds(range) && (FormOf(*use.term) == kUp) == up)
+          if (use.blocks.holds(range) && GoesUp(FormOf(*use.term)) == up)
             each += AddReading(piece.variable, use, range);
         }
       }

@@ -47,6 +47,10 @@ class Planner:
         """``signal[start::stride]``."""
         return [] if signal is None else [Term(ONES, RESULT, signal, 1, start, stride)]
 
+    def placed(self, signal: Signal, start: int, stride: int) -> Terms:
+        """The transpose of `entries`: the signal goes to ``[start::stride]``."""
+        return [] if signal is None else [Term(ONES, signal, RESULT, 1, start, stride)]
+
     def product(self, band: Band | None, signal: Signal, spacing: int = 1, sign: int = 1) -> Terms:
         """``sign * band @ signal``."""
         if band is None or signal is None:
