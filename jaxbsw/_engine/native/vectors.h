@@ -95,6 +95,14 @@ struct Vectors {
 
   template <int Parity, std::size_t... I>
   static JAXBSW_INLINE Vector EveryOther(const Vector& a, const Vector& b, std::index_sequence<I...>) {
+#if JAXBSW_HINTS
+    if constexpr (Bytes == 32 && sizeof(T) == 4) {
+      // Pick within the halves, and then put the pairs in order. GCC's own choice takes twice as long on AMD's CPUs.
+      Vector picked = JAXBSW_SHUFFLE(a, b, (I / 4 * 4 + I % 2 * 2 + I / 2 % 2 * kLanes + Parity)...);
+      asm("vpermpd $0xd8, %0, %0" : "+x"(picked));
+      return picked;
+    }
+#endif
     return JAXBSW_SHUFFLE(a, b, (2 * I + Parity)...);
   }
 
