@@ -116,6 +116,9 @@ def main(argv=None):
 
     grids = hostile_grids([34] if args.small else [*range(3, 41), 130, 200, 520], rng)
     worst = [[kind, *np.max([conditioning(x) for x in own], axis=0)] for kind, own in grids.items()]
+    own = np.random.default_rng(1)
+    weighted = [conditioning(x, 100 ** own.random(len(x))) for x in grids["log-normal gaps"]]
+    worst.append(["log-normal gaps, and random weights within 100", *np.max(weighted, axis=0)])
     for name, ratio in (("a search over gaps", 1), ("and weights within 100", 100), ("within 10,000", 1e4)):
         effort = (1, 2) if args.small else (3, 500)
         worst.append([name, *(worst_found(figure, ratio, *effort, rng) for figure in (0, 1))])
@@ -127,7 +130,7 @@ def main(argv=None):
             ax.semilogy(SHARES, curve, label=method)
         ax.set(title=name, xlabel="terms kept, over samples")
     axes[0, 0].set_ylabel("relative error")
-    axes[0, 0].legend(fontsize="small")
+    axes[0, 0].legend(fontsize="small", loc="lower left")
     save(figure, args.output, "compression")
     return fifths, worst
 

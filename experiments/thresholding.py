@@ -1,4 +1,4 @@
-"""Non-linear processing with four cubic wavelets: keep the largest details, or threshold those of noisy data.
+"""Non-linear processing with five cubic wavelets: keep the largest details, or threshold those of noisy data.
 
 The signal is HeaviSine. Details are compared in units of their standard deviation under white noise.
 """
@@ -23,6 +23,7 @@ def wavelets(x, steps):
             "least variance": plain,
             "learned": jaxbsw.learn(plain, steps=steps).wavelet,
             "balanced": jaxbsw.design_for_samples(x, balance=True),
+            "design_basis": jaxbsw.design_basis(x),
         }
 
 

@@ -95,12 +95,12 @@ def test_a_rule_removes_its_cycle_and_another_is_learned(run):
 def test_the_basis_compresses_better_than_cubic_b_splines_and_is_well_conditioned(run):
     ((_, basis, _, splines, balanced, bior44),), worst = run("basis")
     assert 0.1 < basis < balanced < splines and basis < 1.05 * bior44
-    assert all(1.5 < condition < 5 and 1 < kappa < 1.1 for _, condition, kappa in worst[:-2])
+    assert all(1.5 < condition < 5 and 1 < kappa < 1.1 for _, condition, kappa in worst[:6])
 
 
 def test_thresholding(run):
-    *plain, balanced = (left for _, _, _, _, left, _, _ in run("thresholding"))
-    assert balanced < min(plain) < 100 < max(plain)
+    *plain, balanced, basis = (left for _, _, _, _, left, _, _ in run("thresholding"))
+    assert max(balanced, basis) < min(plain) < 100 < max(plain)
 
 
 def test_denoising(run):

@@ -118,7 +118,7 @@ def as_coefficients(values: Any, name: str, size: int) -> Inexact[Array, "*batch
     if array.shape[-1:] != (size,):
         raise ValueError(
             f"{name} must have length {size} on its last axis for these knots and this order, but has shape "
-            f"{array.shape}. For values measured at points, use jaxbsw.design_for_samples."
+            f"{array.shape}. For values measured at points, use jaxbsw.design_basis or design_for_samples."
         )
     return array
 

@@ -28,7 +28,7 @@ def coeffs_to_array(
         axis: The axis of the signal. All others stay as they are.
         normalize: Divide each coefficient by its standard deviation under the design's noise. One whose variance is
             zero up to rounding becomes zero.
-        residual: Whether to keep the residual of a wavelet for samples. It is zero at order 1 and 2, for the
+        residual: Whether to keep the residual of `design_for_samples`. It is zero at order 1 and 2, for the
             interpolating family and a `Prediction`, and up to rounding with ``prefilter="interpolate"`` at its default
             width. Without it, `wavedec` makes n numbers of n samples for those designs, and nothing is lost.
 

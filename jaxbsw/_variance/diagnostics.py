@@ -30,8 +30,8 @@ def variance_propagation(w: Wavelet, norm: Literal["fro", 2] = "fro") -> jax.Arr
     at best. P is scaled by the noise that the wavelet was designed for. Both cost O(n) and are differentiable, kappa_2
     once only.
 
-    For samples, P includes the prefilter. With the local one, from order 3 on, P is no projection and kappa_F can be
-    below 1, so it cannot be compared between orders.
+    For `design_for_samples`, P includes the prefilter. With the local one, from order 3 on, P is no projection and
+    kappa_F can be below 1, so it cannot be compared between orders.
 
     Args:
         w: A wavelet. A non-decimated one gives the root mean square, or for kappa_2 the maximum, over its phases.

@@ -78,7 +78,10 @@ def in_float64(function: Callable[..., T], args: tuple[Any, ...], dtype: np.dtyp
         traced, shapes = jax.make_jaxpr(widened, return_shape=True)(*operands)
 
     def run(wide: bool, *operands: jax.Array) -> list[Any]:
-        return jaxpr_as_fun(traced)(*operands) if wide else jax.tree.leaves(flat(np.float32, *operands))
+        if wide:
+            return jaxpr_as_fun(traced)(*operands)
+        narrow = (lax.convert_element_type(part, jax.dtypes.canonicalize_dtype(part.dtype)) for part in operands)
+        return jax.tree.leaves(flat(np.float32, *narrow))  # whose integers were int64, if the caller has x64 on
 
     types = [(shape.shape, shape.dtype) for shape in jax.tree.leaves(shapes)]
     return jax.tree.unflatten(jax.tree.structure(shapes), _bind(run, types, operands))
