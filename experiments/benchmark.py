@@ -39,6 +39,7 @@ def main(argv=None):
         "--only", nargs="+", choices=PARTS, default=list(PARTS)[:-1], help="by default all but the largest"
     )
     options.add_argument("--against", type=Path, help="another checkout, for the parts from checkout to scale")
+    options.add_argument("--cases", nargs="+", metavar="WORD", help='for "device": only those with one in their name')
     args = options.parse_args(argv)
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # some parts start processes that share a GPU
     default = jax.devices()[0]

@@ -1,13 +1,17 @@
 """What XLA's GPU compiler makes of jaxbsw and of its peers: kernel launches, and bytes moved.
 
 These are counts, not times. Nothing runs, so it needs no GPU and no driver, only the "gpu-counts" extra, on Linux.
-All cases have default options and float32.
+All cases have default options and float32. With JAXBSW_GPU_KERNEL=on, they are those of the CUDA kernel.
 """
 
 import argparse
 import importlib.util
+import os
+import re
 import sys
+import warnings
 from typing import NamedTuple
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +20,7 @@ from helpers.launches import GPUS, compile_for, count
 from helpers.report import table
 
 import jaxbsw
+from jaxbsw._engine.cuda import nvrtc
 
 LEVELS = 5
 # The series in a batch of transforms, and in one that is denoised.
@@ -153,6 +158,35 @@ for peer, pair in {"jaxwt": jaxwt_pair, "jaxwavelets": jaxwavelets_pair}.items()
             CASES[f"{peer}-{job}"] = Case(maker(pair), {4096: (FREE, FREE)}, quick=False)
 
 
+# The bounds on the launches and on traffic / least with the CUDA kernel, whose transforms must also spill no registers.
+WITH_KERNEL = {
+    "basis-wavedec": (3, 1.2),
+    "basis-waverec": (3, 1.2),
+    "basis-data-gradient": (12, 3.5),
+    "basis-update-gradient": (28, 5.6),
+    "wavedec": (4, 1.3),
+    "waverec": (4, 1.3),
+    "data-gradient": (13, 6),
+    "update-gradient": (28, 7.2),
+    "swt": (6, 2.4),
+    "iswt": (6, 2.5),
+}
+
+
+def counts_and_spills(gpu, case):
+    """The second is the bytes of registers that a thread of the CUDA kernels stores to memory, by NVRTC's own log."""
+    logs, compiled = [], nvrtc.compiled
+
+    def noted(*arguments):
+        logs.append(compiled(*arguments).log)
+        return compiled(*arguments)
+
+    with mock.patch.object(nvrtc, "compiled", noted), warnings.catch_warnings():
+        warnings.filterwarnings("error", "JAXBSW_GPU_KERNEL")
+        counts = count(compile_for(gpu, *case))
+    return counts, sum(int(re.search(r"(\d+) bytes spill stores", log)[1]) for log in logs)
+
+
 def main(argv=None):
     options = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     options.add_argument("--only", nargs="+", choices=CASES, metavar="CASE", help=f"some of: {', '.join(CASES)}")
@@ -163,18 +197,20 @@ def main(argv=None):
         sys.exit('JAX has no CUDA compiler here. Install it with: pip install -e ".[gpu-counts]"')
     jax.config.update("jax_platforms", "cpu")  # the compiler works without a device only if JAX has looked for none
 
-    found, beyond = [], []
-    for name in args.only or [name for name, case in CASES.items() if case.quick or not args.check]:
-        make, bounds, _ = CASES[name]
+    cases, found, beyond = CASES, [], []
+    if os.environ.get("JAXBSW_GPU_KERNEL", "").lower() in ("1", "on"):
+        cases = {name: Case(CASES[name].make, {4096: bounds}) for name, bounds in WITH_KERNEL.items()}
+    for name in args.only or [name for name, case in cases.items() if case.quick or not args.check]:
+        make, bounds, _ = cases.get(name, CASES[name])
         for size in list(bounds) if args.check else [min(bounds)]:
-            launches, traffic, least, scratch = count(compile_for(args.gpu, *make(size)))
-            found.append([name, size, launches, *(f"{part / 1e6:.0f}" for part in (traffic, least, scratch))])
-            if launches > bounds[size][0] or traffic / least > bounds[size][1]:
+            (launches, traffic, least, scratch), spilled = counts_and_spills(args.gpu, make(size))
+            found.append([name, size, launches, *(f"{part / 1e6:.0f}" for part in (traffic, least, scratch)), spilled])
+            if launches > bounds[size][0] or traffic / least > bounds[size][1] or (spilled and "gradient" not in name):
                 beyond.append(f"{name} at {size} points, whose bounds are {bounds[size]}")
-    header = ["case", "points", "launches", "MB moved", "MB of arguments and results", "MB of scratch"]
+    header = ["case", "points", "launches", "MB moved", "MB of arguments and results", "MB of scratch", "spills"]
     table(f"Counts, not times: compiled for an {args.gpu} by JAX {jax.__version__}", header, found)
     if args.check and beyond:
-        sys.exit(f"Too many launches or bytes: {'; '.join(beyond)}.")
+        sys.exit(f"Too many launches, bytes or spills: {'; '.join(beyond)}.")
 
 
 if __name__ == "__main__":

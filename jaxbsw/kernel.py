@@ -2,12 +2,14 @@
 
 Transforms, designs and `denoise` use it on a CPU, also under `jit`. Results agree with pure JAX and NumPy to rounding.
 To turn it off for a whole process, set the environment variable ``JAXBSW_KERNEL=off``.
+
+An experimental kernel for NVIDIA GPUs is off unless ``JAXBSW_GPU_KERNEL=on``. Whatever turns the first off does so too.
 """
 
 import contextlib
 from collections.abc import Iterator
 
-from ._engine import INSTRUCTIONS, enabled, for_xla, serves_xla
+from ._engine import INSTRUCTIONS, describe_gpu, enabled, for_xla, serves_xla
 
 __all__ = ["active", "describe", "disabled"]
 
@@ -22,15 +24,17 @@ def active() -> bool:
 
 
 def describe() -> str:
-    """Which instructions the kernel uses, or why pure JAX is in use.
+    """Which instructions the kernel uses, or why pure JAX is in use. Beside an NVIDIA GPU, also what that gets.
 
     Returns:
         One line of text.
     """
     _, instructions, problem = for_xla()
     if problem or not enabled.value:
-        return f"pure JAX, without the kernel: {problem or 'it is disabled here'}"
-    return f"native kernel ({INSTRUCTIONS[instructions]})"
+        on_cpu = f"pure JAX, without the kernel: {problem or 'it is disabled here'}"
+    else:
+        on_cpu = f"native kernel ({INSTRUCTIONS[instructions]})"
+    return f"{on_cpu}. On the GPU: {on_gpu}" if (on_gpu := describe_gpu()) else on_cpu
 
 
 @contextlib.contextmanager

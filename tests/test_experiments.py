@@ -177,7 +177,7 @@ def test_a_row_for_the_device_finds_a_wrong_last_series_and_survives_a_crash(mon
     }
     monkeypatch.setattr(device, "cases", lambda small: cases)
     with pytest.raises(SystemExit, match="crash, wrong"):
-        device.on_the_device(SimpleNamespace(small=True, output=tmp_path))
+        device.on_the_device(SimpleNamespace(small=True, output=tmp_path, cases=None))
     crash, right, wrong = json.loads((tmp_path / "device.json").read_text())
     assert "ZeroDivisionError" in crash["problem"] and wrong["error"] == 0.5
     assert 1e-9 < right["error"] < 1e-7 and right["peak MB"] == 2 * y.nbytes / 1e6 and not right["problem"]

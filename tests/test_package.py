@@ -16,8 +16,8 @@ from traceable import CALLS, NOT_TRACEABLE
 
 import jaxbsw
 
-LAYERS = ["_engine.native", "_engine.backend", "_engine.banded", "_engine.plans", "_engine", "_inputs", "_splines"]
-LAYERS += ["_lifting", "_wavelet", "_variance", "_transforms", "_design", "_learning"]
+LAYERS = ["_engine.native", "_engine.backend", "_engine.banded", "_engine.plans", "_engine.cuda", "_engine"]
+LAYERS += ["_inputs", "_splines", "_lifting", "_wavelet", "_variance", "_transforms", "_design", "_learning"]
 LAYERS += ["_series", "_denoising.noise", "_denoising.pilot", "_denoising.smoothing", "_denoising", "_scales", "_files"]
 PUBLIC = {name: getattr(jaxbsw, name) for name in jaxbsw.__all__} | {
     f"{module}.{name}": getattr(getattr(jaxbsw, module), name)

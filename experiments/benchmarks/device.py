@@ -23,7 +23,8 @@ BURST = 4
 CHECKED = 8
 # Rounding leaves about 1e-6 of the largest result, and up to a hundred times that in a sum over the batch.
 LARGEST_ERROR = 1e-3
-COLUMNS = ["case", "MB in and out", "ms", "over a copy", "compile s", "error", "peak MB", "problem"]
+LOWERINGS = {"@jaxbsw_cuda": "CUDA kernel", "@jaxbsw_kernel": "CPU kernel"}
+COLUMNS = ["case", "lowering", "MB in and out", "ms", "over a copy", "compile s", "error", "peak MB", "problem"]
 
 
 def some_series(tree, axis):
@@ -59,7 +60,8 @@ def copy_of(size):
 def measure(case, rounds):
     arguments = jax.block_until_ready((jax.device_put(case.data), *case.shared()))
     start = time.perf_counter()
-    compiled = jax.jit(case.function).lower(*arguments).compile()
+    lowered = jax.jit(case.function).lower(*arguments)
+    compiled = lowered.compile()
     compiling, memory = time.perf_counter() - start, compiled.memory_analysis()
     moved = memory.argument_size_in_bytes + memory.output_size_in_bytes
     error = error_of(compiled(*arguments), case)
@@ -67,6 +69,7 @@ def measure(case, rounds):
     calls = {"case": burst_of(compiled, *arguments)} | ({"copy": copy_of(moved)} if case.beside_a_copy else {})
     times = in_turns(calls, rounds, lambda burst: second_of_two(burst) / BURST)
     return {
+        "lowering": next((name for target, name in LOWERINGS.items() if target in lowered.as_text()), "XLA"),
         "MB in and out": moved / 1e6,
         "ms": float(milliseconds(times["case"])),
         "over a copy": str(ratio(times["case"], times["copy"])) if case.beside_a_copy else "",
@@ -90,6 +93,8 @@ def on_the_device(args):
     args.output.mkdir(parents=True, exist_ok=True)
     rows = []
     for name, make in cases(args.small).items():
+        if args.cases and not any(word in name for word in args.cases):
+            continue
         rows.append(row_for(name, make, 1 if args.small else ROUNDS))
         (args.output / "device.json").write_text(json.dumps(rows, indent=1))
         print(*rows[-1].values(), sep="; ", flush=True)

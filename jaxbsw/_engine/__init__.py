@@ -11,8 +11,8 @@ These are the names that the mathematics uses most.
     window(x, i, n)    The entries i to i + n - 1, with zeros beyond the ends.
     scan_levels        A loop over the levels that carries a value, like `jax.lax.scan`. `map_levels` carries none.
 
-`backend` runs array code on NumPy or JAX, `banded` is linear algebra, `plans` runs the transforms, and `native` is the
-optional C++ kernel.
+`backend` runs array code on NumPy or JAX, `banded` is linear algebra, `plans` runs the transforms, `native` is the
+optional C++ kernel, and `cuda` the optional one for NVIDIA GPUs.
 """
 
 from .backend import digits, progress
@@ -90,6 +90,8 @@ from .banded.chunks import POINTS_AT_ONCE, Chunk, chunks_of, map_chunks, release
 from .banded.congruence import congruence, quadratic_forms, quadratic_forms_of_entries, undecimated_congruence, widened
 from .banded.cyclic import reach_with_even_period, whole_entries, with_even_period, without_dead_slot
 from .banded.solve import is_positive, solve, solve_each, solve_symmetric, symmetric
+from .cuda import lowering  # which registers itself
+from .cuda.gpus import describe_gpu
 from .native.library import INSTRUCTIONS, cpu_device, enabled, for_xla, serves_xla
 from .plans.packed import packed
 from .plans.planner import Planner, Signal, run

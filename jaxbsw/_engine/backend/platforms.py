@@ -66,13 +66,13 @@ def register_lowerings(primitive: Primitive, pure: Callable[..., Any], native: C
         function: Any = functools.partial(pure, accelerator=as_accelerator.value)
         if not as_accelerator.value and takes_custom_calls(context.module_context) and serves_xla():
             function = native
-        return _lowered(function, context, *operands, **parameters)
+        return lowered(function, context, *operands, **parameters)
 
     mlir.register_lowering(primitive, on_cpu, platform="cpu")
-    mlir.register_lowering(primitive, functools.partial(_lowered, functools.partial(pure, accelerator=True)))
+    mlir.register_lowering(primitive, functools.partial(lowered, functools.partial(pure, accelerator=True)))
 
 
-def _lowered(function: Callable[..., Any], context: Any, *operands: Any, **parameters: Any) -> Any:
+def lowered(function: Callable[..., Any], context: Any, *operands: Any, **parameters: Any) -> Any:
     """`function` is traced only now, when a ``with jax.enable_x64(True)`` around its call may have ended."""
     x64 = settings.jax_enable_x64 or any(operand.dtype == np.float64 for operand in context.avals_in)
     return lower_with_x64(x64, functools.partial(function, **parameters), context, operands)

@@ -1,4 +1,4 @@
-"""How setuptools compiles the kernel. It runs at installation only, and apart from the package."""
+"""How setuptools compiles the two extensions. It runs at installation only, and apart from the package."""
 
 import importlib.util
 import runpy
@@ -14,7 +14,9 @@ class BuildKernel(build_ext):
     def build_extension(self, ext: Any) -> None:
         if (spec := importlib.util.find_spec("jaxlib")) and spec.origin:
             ext.extra_compile_args += ["-isystem", str(Path(spec.origin).parent / "include")]
-        fingerprint = runpy.run_path(str(Path(__file__).with_name("sources.py")))["fingerprint"]()
+        fingerprint = runpy.run_path(str(Path(__file__).with_name("sources.py")))["fingerprint"](
+            Path(ext.sources[0]).parent
+        )
         ext.define_macros += [("JAXBSW_FINGERPRINT", f"{fingerprint}u")]
         self.force = True  # times of change miss a checkout of older sources
         super().build_extension(ext)

@@ -54,24 +54,42 @@ class Library(NamedTuple):
 @functools.cache
 def for_numpy() -> Library:
     """This starts no back end of JAX."""
-    setting = os.environ.get("JAXBSW_KERNEL", "").lower()
-    if setting in ("0", "off"):
+    if is_turned_off():
         return Library(problem="JAXBSW_KERNEL turns it off")
-    if setting not in ("", "1", "on", *INSTRUCTIONS):
+    if (setting := _setting()) not in ("", "1", "on", *INSTRUCTIONS):
         raise ValueError(f"JAXBSW_KERNEL is {setting!r}. Unset it, or set it to off or one of {INSTRUCTIONS}.")
-    paths = (Path(__file__).with_name(f"_kernel{suffix}") for suffix in importlib.machinery.EXTENSION_SUFFIXES)
-    if (path := next(filter(Path.exists, paths), None)) is None:
-        return Library(problem="it was not built; install jaxbsw again where there is GCC or Clang")
+    shared, problem = built_library(Path(__file__).with_name("_kernel"))
+    if problem:
+        return Library(problem=problem)
     try:
-        shared = ctypes.CDLL(str(path))
-        if not hasattr(shared, "jaxbsw_fingerprint") or shared.jaxbsw_fingerprint() % 2**32 != fingerprint():
-            return Library(problem="it was built from other sources than these; install jaxbsw again")
         shared.jaxbsw_from_numpy.argtypes = [ctypes.c_void_p]
         widest = min(shared.jaxbsw_widest(), INSTRUCTIONS.index(setting) if setting in INSTRUCTIONS else 2)
         _try(from_numpy, Library(shared, widest), np.asarray)
-    except (AttributeError, OSError, ValueError) as error:
+    except (AttributeError, ValueError) as error:
         return _broken(error)
     return Library(shared, widest)
+
+
+def _setting() -> str:
+    return os.environ.get("JAXBSW_KERNEL", "").lower()
+
+
+def is_turned_off() -> bool:
+    return _setting() in ("0", "off")
+
+
+def built_library(stem: Path) -> tuple[Any, str]:
+    """The extension that was built from the sources beside it, or why there is none."""
+    paths = (stem.with_name(stem.name + suffix) for suffix in importlib.machinery.EXTENSION_SUFFIXES)
+    if (path := next(filter(Path.exists, paths), None)) is None:
+        return None, "it was not built; install jaxbsw again where there is GCC or Clang"
+    try:
+        shared = ctypes.CDLL(str(path))
+    except OSError as error:
+        return None, _broken(error).problem
+    if not hasattr(shared, "jaxbsw_fingerprint") or shared.jaxbsw_fingerprint() % 2**32 != fingerprint(stem.parent):
+        return None, "it was built from other sources than these; install jaxbsw again"
+    return shared, ""
 
 
 @functools.cache

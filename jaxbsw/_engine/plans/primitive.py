@@ -68,7 +68,7 @@ def _is_packed(plan: Plan, operands: Sequence[Any]) -> bool:
     return len(operands) < len(plan.inputs)
 
 
-def _unpacked(plan: Plan, operands: Sequence[Any]) -> list[Any]:
+def unpacked(plan: Plan, operands: Sequence[Any]) -> list[Any]:
     """An operand for each input. Axes that a `vmap` has put before packed weights stay."""
     if not _is_packed(plan, operands):
         return list(operands)
@@ -82,11 +82,11 @@ def _unpacked(plan: Plan, operands: Sequence[Any]) -> list[Any]:
 
 
 @with_standard_promotion
-def _in_pure_jax(*operands: jax.Array, plan: Plan, axis: int, groups: int, accelerator: bool = False) -> list[Any]:
+def in_pure_jax(*operands: jax.Array, plan: Plan, axis: int, groups: int, accelerator: bool = False) -> list[Any]:
     if groups:
-        each = functools.partial(_in_pure_jax, plan=plan, axis=axis - 1, groups=groups - 1, accelerator=accelerator)
+        each = functools.partial(in_pure_jax, plan=plan, axis=axis - 1, groups=groups - 1, accelerator=accelerator)
         return jax.vmap(each)(*operands)
-    arrays: Sequence[Any] = [jnp.asarray(operand) for operand in _unpacked(plan, operands)]
+    arrays: Sequence[Any] = [jnp.asarray(operand) for operand in unpacked(plan, operands)]
     signal = first_signal(plan, arrays)
     rows = signal.size // signal.shape[axis]
     if accelerator and (jax.export.is_symbolic_dim(rows) or rows >= _MERGING_ROWS):
@@ -96,10 +96,10 @@ def _in_pure_jax(*operands: jax.Array, plan: Plan, axis: int, groups: int, accel
 
 def _natively(*operands: jax.Array, plan: Plan, axis: int, groups: int) -> list[Any]:
     if not fits_kernel(plan):
-        return _in_pure_jax(*operands, plan=plan, axis=axis, groups=groups)
+        return in_pure_jax(*operands, plan=plan, axis=axis, groups=groups)
     if _is_packed(plan, operands) and (tiles := tiles_of_one_pass(plan, operands[0])):
         return one_pass(plan, list(operands), axis, groups, tiles)
-    return on_kernel(plan, _unpacked(plan, operands), axis, groups)
+    return on_kernel(plan, unpacked(plan, operands), axis, groups)
 
 
 def _result_types(*operands: Any, plan: Plan, axis: int, groups: int) -> list[Any]:
@@ -125,7 +125,7 @@ def _run(plan: Plan, values: dict[int, Any], **axes: int) -> dict[int, Any]:
 
 def _jvp(primals: Sequence[Any], tangents: Sequence[Any], *, plan: Plan, **axes: int) -> tuple[list[Any], list[Any]]:
     outputs = banded_sums.bind(*primals, plan=plan, **axes)
-    primals, tangents = _unpacked(plan, primals), _unpacked(plan, tangents)
+    primals, tangents = unpacked(plan, primals), unpacked(plan, tangents)
     moving = {v: change for v, change in zip(plan.inputs, tangents, strict=True) if type(change) is not ad.Zero}
     values = dict(zip(plan.inputs + plan.outputs, [*primals, *outputs], strict=True))
     values |= {twin(plan, variable): change for variable, change in moving.items()}
@@ -135,7 +135,7 @@ def _jvp(primals: Sequence[Any], tangents: Sequence[Any], *, plan: Plan, **axes:
 
 
 def _transpose(cotangents: Sequence[Any], *operands: Any, plan: Plan, **axes: int) -> list[Any]:
-    values = dict(zip(plan.inputs, _unpacked(plan, operands), strict=True))
+    values = dict(zip(plan.inputs, unpacked(plan, operands), strict=True))
     linear = [variable for variable, operand in values.items() if ad.is_undefined_primal(operand)]
     seeded = {v: part for v, part in zip(plan.outputs, cotangents, strict=True) if type(part) is not ad.Zero}
     values |= {seed(plan, output): part for output, part in seeded.items()}
@@ -148,7 +148,7 @@ def _batch(operands: Sequence[Any], mapped: Sequence[int | None], *, plan: Plan,
     if _is_packed(plan, operands):
         *signals, weights = operands
         at = mapped[-1]
-        operands = _unpacked(plan, [*signals, weights if at is None else jnp.moveaxis(weights, at, 0)])
+        operands = unpacked(plan, [*signals, weights if at is None else jnp.moveaxis(weights, at, 0)])
         mapped = [*mapped[:-1], *[None if at is None else 0] * (len(operands) - len(signals))]
     inputs = list(zip(plan.inputs, operands, mapped, strict=True))
     size = next(operand.shape[at] for _, operand, at in inputs if at is not None)
@@ -165,9 +165,9 @@ def _batch(operands: Sequence[Any], mapped: Sequence[int | None], *, plan: Plan,
     return bind(plan, [placed(*each) for each in inputs], axis + 1, groups + grouped), [groups] * len(plan.outputs)
 
 
-banded_sums.def_impl(_in_pure_jax)
+banded_sums.def_impl(in_pure_jax)
 banded_sums.def_abstract_eval(_result_types)
 ad.primitive_jvps[banded_sums] = _jvp
 ad.primitive_transposes[banded_sums] = _transpose
 batching.primitive_batchers[banded_sums] = _batch
-register_lowerings(banded_sums, _in_pure_jax, _natively)
+register_lowerings(banded_sums, in_pure_jax, _natively)
