@@ -8,13 +8,14 @@ knots give NaN.
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._engine import Array, Scalar, compiled, digits, host_or_traced, is_traced, nan_unless, to_device
+from ._engine import Array, Scalar, compiled, digits, host_or_traced, is_traced, namespace, nan_unless, to_device
 from ._inputs.numbers import as_coefficients
-from ._inputs.options import check_order, integer
-from ._inputs.periods import as_circle, within_few_periods
+from ._inputs.options import check_order, choice, integer
+from ._inputs.periods import as_circle, read_beside, within_few_periods
 from ._inputs.positions import Origin, as_grid, direction, is_increasing
 from ._splines.basis import local_moments, local_powers
 from ._splines.fit import fit, gram
@@ -22,6 +23,9 @@ from ._splines.grid import coefficient_grid
 from ._splines.space import Space
 
 __all__ = ["evaluate", "fit", "gram", "knot_vector", "moments", "power_coefficients"]
+
+# The degree of a spline beyond its knots, unless that is its own.
+_EXTRAPOLATIONS = {"polynomial": None, "linear": 1, "constant": 0}
 
 
 def knot_vector(knots: ArrayLike, order: int = 4) -> Any:
@@ -42,11 +46,18 @@ def knot_vector(knots: ArrayLike, order: int = 4) -> Any:
 
 
 def evaluate(
-    knots: ArrayLike, coeffs: ArrayLike, x: ArrayLike, order: int = 4, *, derivative: int = 0, period: Any = None
+    knots: ArrayLike,
+    coeffs: ArrayLike,
+    x: ArrayLike,
+    order: int = 4,
+    *,
+    derivative: int = 0,
+    period: Any = None,
+    extrapolate: str = "polynomial",
 ) -> jax.Array:
     """The value of a spline, or of a derivative of it, by the recursion of the paper's section 2.2.
 
-    Beyond the knots the end polynomials go on, as in SciPy.
+    NaN in x gives NaN, and adds nothing to a gradient, so it can pad a batch as it does for `fit`.
 
     Args:
         knots: The n knots. They may decrease, as those of a wavelet on descending points do.
@@ -57,6 +68,8 @@ def evaluate(
         derivative: Its order, or 0 for the spline itself.
         period: The length after which the spline repeats. The knots then go once round the circle, and coefficient i
             belongs to the B-spline that begins at knot ``i - order // 2``.
+        extrapolate: How the spline goes on beyond the knots: as its end ``"polynomial"``, as in SciPy, along its
+            tangent (``"linear"``), or ``"constant"``. A circle has no ends.
 
     Returns:
         An array of shape ``coeffs.shape[:-1] + x.shape``.
@@ -68,29 +81,45 @@ def evaluate(
         6.0000
     """
     order, derivative = check_order(order), integer(derivative, "derivative", 0)
+    choice(extrapolate, "extrapolate", list(_EXTRAPOLATIONS))
     if period is None:
         grid, _, origin, *_ = as_grid(knots, "knots", 2, either_way=True, centre=True)
-        coeffs, points = as_coefficients(coeffs, "coeffs", len(grid) + order - 2), origin.locate(x, lenient=True)
     else:
         grid, _, origin, period, _ = as_circle(knots, "knots", 2, period, either_way=True, centre=True)
-        coeffs = as_coefficients(coeffs, "coeffs", len(grid))
-        points = within_few_periods(origin.read(x, lenient=True), origin, digits.split(period))
-    values, columns = _values(grid, period, points.ravel(), order=order, derivative=derivative)
-    return _combine(coeffs, values, columns).reshape(coeffs.shape[:-1] + points.shape)
+    coeffs = as_coefficients(coeffs, "coeffs", len(grid) + (order - 2 if period is None else 0))
+    positions = read_beside(x, origin, period)
+    xp = namespace(positions)
+    known = xp.isfinite(positions).all(-1)
+    # A missing point is evaluated somewhere, and masked at the very end, so that no derivative meets its NaN.
+    positions = xp.where(known[..., None], positions, 0)
+    points = (
+        origin.offsets(positions) if period is None else within_few_periods(positions, origin, digits.split(period))
+    )
+    degree = _EXTRAPOLATIONS[extrapolate] if period is None else None
+    values, columns = _values(
+        grid, period, points.ravel(), known.ravel(), order=order, derivative=derivative, degree=degree
+    )
+    return _combine(coeffs, values, columns, known.ravel()).reshape(coeffs.shape[:-1] + points.shape)
 
 
-@host_or_traced("order", "derivative")
-def _values(knots: Array, period: Array | None, x: Array, order: int, derivative: int) -> tuple[Array, Array]:
-    """The B-splines that live at each x, and their coefficients' places."""
+@host_or_traced("order", "derivative", "degree")
+def _values(
+    knots: Array, period: Array | None, x: Array, known: Array, order: int, derivative: int, degree: int | None
+) -> tuple[Array, Array]:
+    """The B-splines that live at each x, and their coefficients' places. Beyond the ends they have this `degree`."""
     space = Space.on(knots, period, order)
-    x, interval = space.locate(x)
-    return nan_unless(space.values(x, interval, derivative) + 0 * x, space.is_valid), space.coefficients(interval)
+    x, interval = space.locate(namespace(knots, x).where(known, x, knots[0]))
+    values = (
+        space.values(x, interval, derivative) if degree is None else space.continued(x, interval, derivative, degree)
+    )
+    return nan_unless(values, space.is_valid), space.coefficients(interval)
 
 
 @compiled
-def _combine(coeffs: Array, values: Array, columns: Array) -> Any:
+def _combine(coeffs: Array, values: Array, columns: Array, known: Array) -> Any:
     values = values.astype(coeffs.real.dtype)
-    return sum(coeffs[..., column] * value for column, value in zip(columns, values, strict=True))
+    total = sum(coeffs[..., column] * value for column, value in zip(columns, values, strict=True))
+    return jnp.where(known, total, np.nan)
 
 
 def moments(knots: ArrayLike, order: int = 4, *, count: int = 1, center: Any = 0.0) -> jax.Array:

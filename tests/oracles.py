@@ -149,3 +149,23 @@ def assert_inverts(w, data, sensitivity_below):
     found = sensitivity(round_trip, w, data)
     assert found[0] < sensitivity_below
     assert_within_rounding(round_trip(data, w), data, found)
+
+
+def spline_basis(knots, order, x, derivative=0, period=None):
+    size = len(knots) + (0 if period else order - 2)
+    return np.asarray(jaxbsw.splines.evaluate(knots, np.eye(size), x, order, derivative=derivative, period=period)).T
+
+
+def dense_integrals(knots, order, derivative, period, power=0):
+    ends = np.r_[knots, knots[0] + period] if period else knots
+    x, weights = quadrature(ends)
+    values, lengths = spline_basis(knots, order, x, derivative, period), np.diff(ends)[np.searchsorted(ends, x) - 1]
+    return values.T * (weights * lengths**power) @ values
+
+
+def dense_penalty(knots, order, period):
+    if order > 1:
+        return dense_integrals(knots, order, 1, period, 1) + dense_integrals(knots, order, 2, period, 3)
+    identity = np.eye(len(knots) - (not period))
+    steps = (np.roll(identity, 1, axis=1) - identity)[: None if period else -1]
+    return steps.T @ steps

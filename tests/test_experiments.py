@@ -123,6 +123,14 @@ def test_variance_by_scale(run):
     assert np.mean([row[-1] for row in bands]) > 0.85
 
 
+def test_fitting(run, tmp_path):
+    fixed, chosen, fixed_overshoots, chosen_overshoots = run("fitting")
+    assert 0.8 < chosen < 1.1 < fixed and chosen_overshoots < 0.02 < fixed_overshoots
+    lines = [f"{record},pulse,{hour},{np.cos(hour + record)}" for record in range(9) for hour in range(record + 9)]
+    (tmp_path / "records.csv").write_text("\n".join(["record,variable,hours,value", *lines]))
+    assert 0 < run("fitting", str(tmp_path / "records.csv"))[0] < 1
+
+
 def test_held_out(run):
     assert run("held_out") == pytest.approx(0.92, abs=0.04)
 

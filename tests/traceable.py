@@ -101,6 +101,10 @@ def spline_facts(x):
     return values, splines.knot_vector(x), splines.moments(x, count=2), splines.power_coefficients(x)
 
 
+def chosen_smoothing(x):
+    return splines.evaluate(KNOTS, splines.fit(KNOTS, x, rough(x), smoothing="auto"), 2 * KNOTS, extrapolate="linear")
+
+
 def denoised(x):
     out = jaxbsw.denoise(x, rough(x), order=1)
     return out.values, out(KNOTS), out.interval(KNOTS)
@@ -119,6 +123,7 @@ ON_DATA = {
     "mra threshold": lambda y: jaxbsw.threshold(jaxbsw.mra(y, wavelet(y.shape[-1]))[0], 0.1),
     "orthogonal_projection": lambda y: jaxbsw.orthogonal_projection(y, wavelet(y.shape[-1])),
     "splines.fit": lambda x: splines.fit(KNOTS, x, rough(x)),
+    "splines.fit splines.evaluate": chosen_smoothing,
     "splines.gram": lambda x: splines.gram(KNOTS, x=x, smoothing=0.1),
     "denoise": denoised,
     "Denoiser": lambda x: denoiser(x.shape[-1])(rough(x)).values,

@@ -30,13 +30,15 @@ def interpolated(size, levels):
     return lambda x, y, length: jaxbsw.wavedec(jnp.interp(jnp.linspace(x[0], x[length - 1], size), x, y), w)
 
 
-def fitted(knots, levels):
+def fitted(knots, levels, smoothing=None):
     """To knots that all series share. Times are scaled to run from 0 to 1, and padding is left out."""
     w = jaxbsw.design(knots, levels=levels)
 
     def method(x, y, length):
         present = jnp.where(jnp.arange(len(y)) < length, y, jnp.nan)
-        return jaxbsw.wavedec(jaxbsw.splines.fit(knots, (x - x[0]) / (x[length - 1] - x[0]), present), w)
+        return jaxbsw.wavedec(
+            jaxbsw.splines.fit(knots, (x - x[0]) / (x[length - 1] - x[0]), present, smoothing=smoothing), w
+        )
 
     return method
 
@@ -66,6 +68,8 @@ def many_grids(args):
     methods = {name: own_design(design, levels) for name, design in designs}
     knots = np.linspace(0, 1, size // 4 + 1)
     methods[f"splines.fit to {len(knots)} shared knots"] = fitted(knots, levels)
+    if not args.small:
+        methods['the same with smoothing="auto"'] = fitted(knots, levels, "auto")
     methods["interpolation to an even grid"] = interpolated(size, levels)
 
     arguments, functions, compiling = jax.device_put((x, y, lengths)), [], []

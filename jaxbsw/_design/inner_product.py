@@ -16,6 +16,10 @@ from .._splines.regression import largest_condition
 _KEPT = 8
 # The largest entry at the cut, if the Gram matrix is scaled to a diagonal of ones.
 _NEGLIGIBLE = 1e-4
+_FOLLOW_THE_POINTS = (
+    "Take fewer knots where there are no points: drop those within gaps, or place n knots by "
+    "np.quantile(x, np.linspace(0, 1, n))."
+)
 
 
 class WhiteNoise(NamedTuple):
@@ -83,13 +87,14 @@ def checked_noise(gram: Band, used: Scalar, dtype: np.dtype) -> Band:
     if found is None or not found.condition < largest_condition(dtype):
         raise ValueError(
             "gram is singular, or not positive definite: some spline has no size in it, as happens if knot intervals "
-            "hold too few points. Give splines.gram the smoothing of your fit, such as smoothing=0.01, or take fewer "
-            "knots."
+            f"hold too few points. {_FOLLOW_THE_POINTS} Across gaps of a few intervals, it is enough to give "
+            "splines.gram the smoothing of your fit, such as smoothing=0.01."
         )
     if not found.is_valid(dtype):
         raise ValueError(
             f"The noise that is white in gram is still correlated {found.covariance.stop - 1} coefficients apart, "
             "and a design holds only a band of it. The cause is a penalty or a derivative that outweighs the data "
-            "over many knots. Lower smoothing, or take fewer knots where there are no points."
+            f"over many knots, as any penalty does in a long gap. {_FOLLOW_THE_POINTS} If there is no gap, lower "
+            "smoothing or the share of the derivative."
         )
     return found.covariance

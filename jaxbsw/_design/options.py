@@ -152,7 +152,7 @@ def _warn_of_a_mask(weights: np.ndarray, datum: str, periodic: bool) -> None:
         warnings.warn(
             f"weights[{places[0]}] is zero beside weights of ordinary size, but a design cannot leave a {datum} out. "
             "It still counts, so a fill value there gets into the coefficients. Drop such points before the design, or "
-            "fill them in with splines.fit.",
+            "fill them in, as with np.interp.",
             DesignWarning,
             stacklevel=6,
         )

@@ -89,7 +89,7 @@ from .banded.blocks import (
 from .banded.chunks import POINTS_AT_ONCE, Chunk, chunks_of, map_chunks, release_memory
 from .banded.congruence import congruence, quadratic_forms, quadratic_forms_of_entries, undecimated_congruence, widened
 from .banded.cyclic import reach_with_even_period, whole_entries, with_even_period, without_dead_slot
-from .banded.solve import is_positive, solve, solve_each, solve_symmetric, symmetric
+from .banded.solve import is_positive, solve, solve_each, solve_symmetric, solve_with_determinants, symmetric
 from .cuda import lowering  # which registers itself
 from .cuda.gpus import describe_gpu
 from .native.library import INSTRUCTIONS, cpu_device, enabled, for_xla, serves_xla

@@ -77,8 +77,8 @@ def as_data(values: Any, name: str, unit: Any = None) -> Inexact[Array, "..."]:
             contents = unwrap(values, name)
             if contents.mask is not None:
                 raise ValueError(
-                    f"{name} has masked or missing entries. Design on the other points, or fill them in: "
-                    "jaxbsw.splines.fit(x, x, y, order=2) has a value for each point. See fitting.md in the manual."
+                    f"{name} has masked or missing entries. Design on the other points, or fill them in, as "
+                    "np.interp(x, x[known], y[known]) does. See fitting.md in the manual."
                 )
             values = _numeric(contents, name)
             values = values if unit is None else convert(values, contents.unit, unit, name)

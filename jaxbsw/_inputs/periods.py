@@ -1,6 +1,7 @@
 """Positions on a circle: the length of the period, points that go once round it, and folding others into it."""
 
 import re
+import warnings
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,9 @@ _ROUNDINGS = 4
 _EVEN = 0.05
 # Offsets within so many periods of their origin have all their digits.
 _NEAR = 8
+# A plain period beside times was hardly meant as seconds if it is under an hour, and the times lie many periods apart
+# or span a great many. A year of hourly data with period=365.25 has 10 from point to point, and 86,400 in all.
+_HOUR, _DAY, _PERIODS_APART, _PERIODS_IN_ALL = 3600, 86400, 10, 4e4
 _DURATIONS = "np.timedelta64(24, 'h'), or for a year np.timedelta64(365, 'D') or np.timedelta64(31_556_952, 's')"
 
 
@@ -51,6 +55,32 @@ def read_period(period: Any, origin: Origin) -> Float[Array, ""] | None:
     if length.shape or not 0 < length < np.inf:
         raise ValueError(f"period must be one positive, finite length, not {period!r}.")
     return length
+
+
+def read_beside(x: Any, origin: Origin, period: Array | None) -> Digits:
+    """Points that go with knots. Times count as seconds beside plain knots, which is warned of if it seems a slip."""
+    positions = origin.read(x, lenient=True)
+    if period is None or is_traced(positions, period) or origin.kind != "numbers" or period >= _HOUR:
+        return positions
+    times = as_times(unwrap(x, "x"), "x")
+    converted = times and times[1] == "durations" and origin.unit is not None
+    if times and not converted and _is_far_too_short(float(period), positions.sum(-1)):
+        warnings.warn(
+            f"x holds times, which count as seconds beside knots that are plain numbers, and period={period:g} is far "
+            "too short for that. Give the knots as times and the period as a duration, or turn x into numbers in the "
+            "unit of the knots, as (x - start) / np.timedelta64(1, 'D') does for days.",
+            RuntimeWarning,
+            stacklevel=3,
+        )
+    return positions
+
+
+def _is_far_too_short(period: float, seconds: Array) -> bool:
+    distinct = np.unique(seconds[np.isfinite(seconds)])
+    if len(distinct) < 2:
+        return bool(distinct.any() and distinct[0] % _DAY == 0)  # a date without a time of day
+    periods = np.ptp(distinct) / period
+    return periods > _PERIODS_APART * (len(distinct) - 1) or (period >= 1 and periods > _PERIODS_IN_ALL)
 
 
 def as_circle(

@@ -44,7 +44,7 @@ def convert(array: np.ndarray, unit: Any, target: Any, name: str, difference: bo
     A `difference`, such as an error bar, ignores the zero of a scale of temperatures or magnitudes.
     """
     unit, target = bare(unit), bare(target)
-    if unit is None or unit is target:
+    if unit is None or unit is target or _same_astropy_unit(unit, target):
         return array
     if target is None:
         if not str(unit).replace("dimensionless", ""):
@@ -68,6 +68,11 @@ def convert(array: np.ndarray, unit: Any, target: Any, name: str, difference: bo
         raise ValueError(
             f"{name} is in {unit}, which does not convert to {target} ({error}). Convert it first."
         ) from None
+
+
+def _same_astropy_unit(unit: Any, target: Any) -> bool:
+    """One that astropy does not know, as files often have, converts to nothing, not even to itself."""
+    return "astropy" in package_of(unit) and type(unit) is type(target) and unit == target
 
 
 def _converted(array: np.ndarray, unit: Any, target: Any) -> np.ndarray:

@@ -1,12 +1,13 @@
 """Read the points of a fit, and tell which count. A fault raises an error, or if it is traced marks its series."""
 
 import math
+import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
 
-from .._engine import Array, Flag, Scalar, digits, is_traced, namespace, stop_gradient
+from .._engine import Array, Flag, digits, is_traced, namespace, stop_gradient
 from .._inputs.batch import Batch
 from .._inputs.numbers import as_reals
 from .._inputs.periods import as_circle, within_few_periods
@@ -15,6 +16,8 @@ from .space import Space
 
 # A point within so many roundings of an end knot lies on it, and a weight within so many of zero is none.
 _ROUNDINGS = 2
+# But far from 0, a rounding may be longer than an interval. At most this share of the last one is allowed for it.
+_SHARE = 0.05
 _EPS32 = float(np.finfo(np.float32).eps)
 
 
@@ -81,21 +84,49 @@ def read_knots(knots: Any, period: Any, x: Any = None) -> Knots:
     return Knots(points.grid, points.origin, points.period, np.array(rounding, np.float32))
 
 
-def read_smoothing(smoothing: Any) -> Scalar:
+def read_smoothing(smoothing: Any, series: tuple[int, ...] | None) -> Float[Array, "*series"]:
+    """One number, or one for each of the `series`. Without those, it may have any shape."""
+    if isinstance(smoothing, str):
+        raise ValueError(f'smoothing must be a number, an array of them or "auto", not {smoothing!r}.')
     amount = as_reals(smoothing, "smoothing")
-    if amount.shape or not (is_traced(amount) or 0 <= amount < np.inf):
+    if not is_traced(amount) and not ((amount >= 0) & (amount < np.inf)).all():
+        raise ValueError(f"smoothing must be finite and not negative, but is {smoothing!r}.")
+    if not amount.shape or series is None:
+        return amount
+    if not _stretches_to(amount.shape, series):
         raise ValueError(
-            f"smoothing must be one finite number that is not negative, not {smoothing!r}. For one for each series, "
-            "use jax.vmap."
+            f"smoothing must be one number, or one for each series, but has shape {amount.shape} where the series have "
+            f"{series}. An axis of length 1 stands for all series along it."
         )
-    return amount
+    return namespace(amount).broadcast_to(amount, series)
 
 
 def read_points(positions: Digits, weights: Any, batch: Batch) -> Points:
+    if batch.size == 1 and positions.ndim > 2 and math.prod(positions.shape[:-1]) != 1:
+        warnings.warn(
+            f"x has shape {positions.shape[:-1]}, so along axis {batch.axis} each series has one point. If it is a "
+            "column that holds one series, drop the other axis with .ravel(), and that of y too.",
+            RuntimeWarning,
+            stacklevel=3,
+        )
+    positions = _stretched(positions, batch, own=(3,))
     if batch.moved(positions[..., 0], "x").ndim > 1:
         positions = namespace(positions).moveaxis(positions, batch.axis, -2)
-    given = np.ones(batch.size) if weights is None else as_reals(weights, "weights")
+    given = np.ones(batch.size) if weights is None else _stretched(as_reals(weights, "weights"), batch)
     return Points(positions, batch.moved(given, "weights"))
+
+
+def _stretches_to(shape: tuple[int, ...], target: tuple[int, ...]) -> bool:
+    """Unlike in NumPy no axis may be missing, since it would be a guess which one."""
+    return len(shape) == len(target) and all(size in (1, wanted) for size, wanted in zip(shape, target, strict=True))
+
+
+def _stretched(array: Array, batch: Batch, own: tuple[int, ...] = ()) -> Array:
+    """An axis of length 1 stands for all series along it. The `own` axes come last, and stay."""
+    shape = array.shape[: array.ndim - len(own)]
+    if shape == batch.shape or not _stretches_to(shape, batch.shape) or shape[batch.axis] != batch.size:
+        return array
+    return namespace(array).broadcast_to(array, batch.shape + own)
 
 
 def counted(knots: Knots, points: Points, present: Bool[Array, "#series points"]) -> Counted:
@@ -104,9 +135,8 @@ def counted(knots: Knots, points: Points, present: Bool[Array, "#series points"]
     if knots.period is None:
         x = knots.origin.offsets(points.x)
         low, high = xp.minimum(grid[0], grid[-1]), xp.maximum(grid[0], grid[-1])
-        sizes = xp.stack([xp.abs(grid + knots.origin.value).max(), xp.abs(grid).max()])
-        slack = _ROUNDINGS * (knots.rounding * sizes).max()
-        inside = (x >= low - slack) & (x <= high + slack)
+        below, above = _slack(knots)
+        inside = (x >= low - below) & (x <= high + above)
         x = xp.where(x < low, low, xp.where(x > high, high, x))
     else:
         inside = xp.isfinite(points.x).all(-1)
@@ -117,6 +147,17 @@ def counted(knots: Knots, points: Points, present: Bool[Array, "#series points"]
     largest = stop_gradient(weights).max(-1, keepdims=True, initial=0)
     bad_weight = wanted & ((given < -_ROUNDINGS * _EPS32 * largest) | (given == np.inf))
     return Counted(xp.where(inside, x, grid[0]), xp.where(inside, weights, 0), (weights > 0) & ~inside, bad_weight)
+
+
+def _slack(knots: Knots) -> Float[Array, " 2"]:
+    """How far rounding may have put a point beyond the lowest knot, and beyond the highest."""
+    xp, grid = namespace(knots), knots.grid
+    sizes = xp.stack([xp.abs(grid + knots.origin.value).max(), xp.abs(grid).max()])
+    ends = abs(xp.stack([grid[1] - grid[0], grid[-1] - grid[-2]]))
+    ends = xp.where(grid[0] < grid[-1], ends, ends[::-1])
+    # An end interval may be shorter than a rounding of the knots' span, and no shift of x would help with that.
+    allowed = xp.maximum(_SHARE * ends, _ROUNDINGS * knots.rounding.max() * abs(grid[-1] - grid[0]))
+    return xp.minimum(_ROUNDINGS * (knots.rounding * sizes).max(), allowed)
 
 
 def check(found: Counted, knots: Knots, points: Points, series: Series) -> None:

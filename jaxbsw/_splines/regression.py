@@ -8,11 +8,21 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from .._engine import Array, Band, Scalar, namespace, segment_sums, solve_each, stop_gradient, symmetric, window
+from .._engine import Array, Band, namespace, segment_sums, solve_each, stop_gradient, symmetric, window
 from .space import Space
 
 Diagonals = Float[Array, "*series diagonals size"]
-Rows = Float[Array, "#series points"]
+Rows = Float[Array, "#series _points"]
+PerSeries = Float[Array, "*series"]  # or one number for all
+Parts = Float[Array, "parts series points"]  # the real one, and perhaps the imaginary one
+Coefficients = Float[Array, "series parts size"]
+
+
+class Fitted(NamedTuple):
+    """`determined` says whether the points and the penalty determine the coefficients."""
+
+    coeffs: Coefficients
+    determined: Bool[Array, " series"]
 
 
 class Observed(NamedTuple):
@@ -37,10 +47,10 @@ class Observed(NamedTuple):
         return self.weights.sum(-1)[:, None, None] / namespace(self.weights).maximum(self.counting, 1)
 
 
-def integrals(space: Space, derivative: int, power: int = 0) -> Diagonals:
+def integrals(space: Space, derivative: int, power: int = 0, shares: Rows | None = None) -> Diagonals:
     """Those of the products of two derivatives, with each interval weighed by this `power` of its length.
 
-    Gauss's rule is exact for them.
+    With `shares`, each series weighs the intervals by its row of those too. Gauss's rule is exact for the integrals.
     """
     ends, (nodes, masses) = space.ends, np.polynomial.legendre.leggauss(space.order)
     lengths = ends[1:] - ends[:-1]
@@ -48,7 +58,8 @@ def integrals(space: Space, derivative: int, power: int = 0) -> Diagonals:
     interval = np.tile(np.arange(len(lengths)), space.order)
     values = space.values(x.ravel(), interval, derivative).reshape(space.order, *x.shape)
     weights = masses[:, None].astype(ends.dtype) / 2 * lengths ** (power + 1)
-    return _diagonals(space, (_products(values) * weights).sum(1))
+    by_interval = (_products(values) * weights).sum(1)
+    return _diagonals(space, by_interval if shares is None else by_interval[:, None] * shares)
 
 
 def penalty(space: Space) -> Diagonals:
@@ -64,48 +75,83 @@ def penalty(space: Space) -> Diagonals:
     return np.stack([tied + np.roll(tied, 1), -tied])
 
 
-def sums(space: Space, observed: Observed, smoothing: Scalar | None) -> Diagonals:
+def sums(space: Space, observed: Observed, smoothing: PerSeries | None) -> Diagonals:
     """The matrix of the normal equations."""
-    return _normal_equations(space, observed, observed.weights[None][:0], smoothing)[0]
+    upper, _ = normal_equations(space, observed, observed.weights[None][:0])
+    return upper if smoothing is None else with_penalty(upper, _scaled_penalty(space, observed, smoothing))
 
 
-def fitted(
-    space: Space, observed: Observed, y: Float[Array, "parts series points"], smoothing: Scalar
-) -> tuple[Float[Array, "series parts size"], Bool[Array, " series"]]:
-    """The coefficients, and whether the points and the penalty determine them. Without any point they are zero."""
-    xp = namespace(space, observed, y, smoothing)
-    upper, sides = _normal_equations(space, observed, y, smoothing)
-    identity = np.eye(upper.shape[-2], 1, dtype=upper.dtype)
-    upper = upper + xp.where((observed.counting == 0) & (smoothing > 0), identity, 0)
+def fitted(space: Space, observed: Observed, y: Parts, smoothing: PerSeries) -> Fitted:
+    """Without any point the coefficients are zero, if there is a penalty."""
+    upper, sides = normal_equations(space, observed, y)
+    empty = (observed.counting == 0) & (smoothing.reshape(-1, 1, 1) > 0)
+    return solved(space, with_penalty(upper, _scaled_penalty(space, observed, smoothing), empty), sides)
 
-    # The inverse of a Gram matrix of B-splines has the signs of a chessboard, so alternating signs bring out its norm.
-    # The constant is what the penalty does not see.
-    scale = xp.sqrt(stop_gradient(upper[:, :1]))
-    probe = scale * (0.5 + (-1) ** np.arange(space.size)).astype(upper.dtype)
-    matrix = symmetric(Band(upper, period=0 if space.period is None else space.size))
-    found = solve_each(matrix, xp.concatenate([sides, probe], axis=1))
-    determined = (scale > 0) & (abs(scale * found[:, -1:]) < largest_condition(upper.dtype))
-    return found[:, :-1], determined.all((1, 2))
+
+def _scaled_penalty(space: Space, observed: Observed, smoothing: PerSeries) -> Diagonals:
+    return smoothing.reshape(-1, 1, 1) * observed.mean_weight * penalty(space)
+
+
+def normal_equations(space: Space, observed: Observed, y: Parts) -> tuple[Diagonals, Coefficients]:
+    """The matrices and the right-hand sides of plain least squares."""
+    products = _products(observed.values) * observed.weights
+    terms = namespace(space, observed, y).concatenate([products, _times_values(observed, y)])
+    found = segment_sums(terms, observed.interval, len(space.ends) - 1)  # one pass over the points for both
+    return _diagonals(space, found[: len(products)]), _sides(space, found[len(products) :])
+
+
+def right_sides(space: Space, observed: Observed, y: Parts) -> Coefficients:
+    return _sides(space, segment_sums(_times_values(observed, y), observed.interval, len(space.ends) - 1))
+
+
+def _times_values(observed: Observed, y: Parts) -> Float[Array, "_terms series points"]:
+    terms = observed.values[:, None] * (observed.weights * y)
+    return terms.reshape(len(terms) * len(y), *observed.weights.shape)
+
+
+def _sides(space: Space, terms: Float[Array, "_terms series intervals"]) -> Coefficients:
+    """From the sums of `_times_values` over each interval."""
+    by_spline = terms.reshape(space.order, len(terms) // space.order, *terms.shape[1:])
+    return space.collected(list(by_spline)).swapaxes(0, 1)
+
+
+def with_penalty(upper: Diagonals, rough: Diagonals, empty: Bool[Array, "series 1 1"] | None = None) -> Diagonals:
+    """An `empty` series gets the identity too, which settles the constant that the penalty leaves free."""
+    total = window(upper, 0, rough.shape[-2], axis=-2) + rough
+    identity = np.eye(total.shape[-2], 1, dtype=total.dtype)
+    return total if empty is None else total + namespace(total, empty).where(empty, identity, 0)
+
+
+def as_matrix(space: Space, upper: Diagonals) -> Band:
+    return symmetric(Band(upper, period=0 if space.period is None else space.size))
+
+
+def solved(space: Space, upper: Diagonals, sides: Coefficients) -> Fitted:
+    matrix = as_matrix(space, upper)
+    found = solve_each(matrix, with_probe(matrix, sides))
+    return Fitted(found[:, :-1], probed_condition(matrix, found) < largest_condition(upper.dtype))
+
+
+def with_probe(matrix: Band, sides: Coefficients) -> Float[Array, "series _sides size"]:
+    """One more right-hand side, whose solution tells the condition of the matrix.
+
+    The inverse of a Gram matrix of B-splines has the signs of a chessboard, so alternating signs bring out its norm.
+    The constant is what the penalty does not see.
+    """
+    xp, pattern = namespace(matrix, sides), (0.5 + (-1) ** np.arange(matrix.rows)).astype(sides.dtype)
+    return xp.concatenate([sides, xp.sqrt(stop_gradient(matrix.diagonal[:, None])) * pattern], axis=1)
+
+
+def probed_condition(matrix: Band, solutions: Float[Array, "series _sides size"]) -> Float[Array, " series"]:
+    """That of each matrix when it is scaled to a diagonal of ones, from the solutions `with_probe`."""
+    xp, diagonal = namespace(matrix, solutions), stop_gradient(matrix.diagonal)
+    sizes = abs(xp.sqrt(diagonal) * stop_gradient(solutions[:, -1]))
+    return xp.where((diagonal > 0) & ~xp.isnan(sizes), sizes, np.inf).max(-1)
 
 
 def largest_condition(dtype: np.dtype) -> float:
     """Beyond it, a matrix whose entries were rounded to `dtype` counts as singular."""
     return min(0.02 / float(np.finfo(dtype).eps), 1e12)
-
-
-def _normal_equations(
-    space: Space, observed: Observed, y: Float[Array, "parts series points"], smoothing: Scalar | None
-) -> tuple[Diagonals, Float[Array, "series parts size"]]:
-    xp, (values, interval, weights) = namespace(space, observed, y), observed
-    products, with_y = _products(values) * weights, values[:, None] * (weights * y)
-    terms = xp.concatenate([products, with_y.reshape(space.order * len(y), *weights.shape)])
-    found = segment_sums(terms, interval, len(space.ends) - 1)
-    upper = _diagonals(space, found[: len(products)])
-    sides = space.collected(list(found[len(products) :].reshape(space.order, len(y), *found.shape[1:])))
-    if smoothing is not None:
-        rough = penalty(space)
-        upper = window(upper, 0, len(rough), axis=-2) + smoothing * observed.mean_weight * rough
-    return upper, sides.swapaxes(0, 1)
 
 
 def _pairs(order: int) -> list[tuple[int, int]]:

@@ -56,6 +56,19 @@ class Space(NamedTuple):
             knots, interval = Circle(knots, self.period).unrolled(self.order), interval + self.order
         return self.sign**derivative * basis_values(knots, len(knots) - 1, interval, x, self.order, derivative)
 
+    def continued(
+        self, x: Float[Array, " points"], interval: Int[Array, " points"], derivative: int, degree: int
+    ) -> Float[Array, "order points"]:
+        """`values`, which go on beyond the ends as constants if `degree` is 0, and along their tangents if it is 1."""
+        xp, first, last = namespace(self.knots, x), self.knots[0], self.knots[-1]
+        nearest = xp.where(x < first, first, xp.where(x > last, last, x))  # a clip would halve the slope on an end
+        values = self.values(nearest, interval, derivative)
+        if derivative > degree:
+            return xp.where(x == nearest, values, 0)
+        if derivative < degree:
+            return values + self.sign * (x - nearest) * self.values(nearest, interval, 1)
+        return values
+
     def coefficients(self, interval: Int[Array, " points"]) -> Int[Array, "order points"]:
         """The places of those B-splines."""
         places = interval + np.arange(self.order)[:, None]

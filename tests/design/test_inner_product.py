@@ -114,7 +114,7 @@ def test_bad_matrices_are_explained():
     for options, message in (
         ({"gram": splines.gram(knots, x=knots[::2])}, "singular.*smoothing"),
         ({"gram": splines.gram(knots, derivative=1)}, "singular"),
-        ({"gram": integrals + 0.01 * splines.gram(knots, derivative=1)}, "still correlated 32 .*Lower smoothing"),
+        ({"gram": integrals + 0.01 * splines.gram(knots, derivative=1)}, "still correlated 32 .*lower smoothing"),
         ({"gram": np.nan * integrals}, "finite"),
         ({"gram": integrals[:, 1:]}, "202 columns"),
         ({"gram": dense(integrals)}, "diagonals"),
@@ -122,3 +122,15 @@ def test_bad_matrices_are_explained():
     ):
         with pytest.raises(ValueError, match=message):
             jaxbsw.design(knots, **options)
+
+
+@pytest.mark.parametrize("gap", [24, 120])
+def test_the_advice_for_a_gap_works(rng, gap):
+    knots, x = np.arange(201.0), rng.uniform(0, 200 - gap, 4000)
+    x = np.where(x > 60, x + gap, x)
+    for smoothing in (0, 0.01):
+        with pytest.raises(ValueError, match=r"drop those within gaps, or place n knots by np.quantile"):
+            jaxbsw.design(knots, levels=1, gram=splines.gram(knots, x=x, smoothing=smoothing))
+        for fewer in (knots[(knots <= 60) | (knots >= 60 + gap)], np.quantile(x, np.linspace(0, 1, 201))):
+            w = jaxbsw.design(fewer, levels=1, gram=splines.gram(fewer, x=x, smoothing=smoothing))
+            assert 1 <= jaxbsw.variance_propagation(w)[0] < 1.5

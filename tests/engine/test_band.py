@@ -1,15 +1,20 @@
+import contextlib
+
 import jax
 import jax.numpy as jnp
 import numpy as np
+import oracles
 import pytest
 import scipy.linalg
 import scipy.sparse
 from oracles import bsplines, bursts, clamped, quadrature, tight_bursts, uneven
 
-from jaxbsw._engine.backend.namespaces import compiled
+from jaxbsw import kernel
+from jaxbsw._engine.backend.namespaces import compiled, with_standard_promotion
+from jaxbsw._engine.backend.platforms import as_accelerator
 from jaxbsw._engine.banded.band import Band
 from jaxbsw._engine.banded.elimination import by_halving
-from jaxbsw._engine.banded.solve import solve, solve_positive
+from jaxbsw._engine.banded.solve import solve, solve_positive, solve_with_determinants, symmetric
 
 pytestmark = pytest.mark.usefixtures("quick_compiles")
 
@@ -86,6 +91,23 @@ def test_log_depth_elimination_equals_lapack(x64, rng, grid):
     for matrix in (values.T * weights @ values, bsplines(grid, 4, sites)):
         band, rhs = Band.from_sparse(scipy.sparse.csr_array(matrix)).keep(-3, 4), rng.normal(size=(len(matrix), 2))
         expected = scipy.linalg.solve_banded((3, 3), band.transpose().values, rhs)
-        found, pivot = compiled(by_halving)(band, rhs)
+        found, pivots = compiled(by_halving)(band, rhs)
         np.testing.assert_allclose(found, expected, rtol=1e-7, atol=1e-10 * abs(expected).max())
-        assert pivot > 0
+        assert (pivots > 0).all()
+
+
+@pytest.mark.parametrize("period", [0, 11])
+@pytest.mark.parametrize("way", ["numpy", "cpu", "pure", "accelerator"])
+def test_determinants_equal_dense_ones_and_a_failure_stays_in_its_series(x64, rng, period, way):
+    upper, rhs = rng.normal(size=(5, 3, 11)), rng.normal(size=(5, 2, 11))
+    upper[:, 0] = 9 + rng.random((5, 11))
+    upper[1, 0, 4] = upper[2, 0, 0] = upper[4, 0, 10] = -1
+    upper *= bool(period) | (np.arange(11) + np.arange(3)[:, None] < 11)
+    solve = solve_with_determinants if way == "numpy" else jax.jit(with_standard_promotion(solve_with_determinants))
+    with as_accelerator(way == "accelerator"), kernel.disabled() if way == "pure" else contextlib.nullcontext():
+        found, logarithms = solve(symmetric(Band(upper, period=period)), rhs)
+    assert np.isfinite(logarithms).tolist() == [True, False, False, True, False]
+    for i in (0, 3):
+        matrix = oracles.dense(upper[i])
+        np.testing.assert_allclose(logarithms[i], np.linalg.slogdet(matrix)[1], 1e-12)
+        np.testing.assert_allclose(found[i], np.linalg.solve(matrix, rhs[i].T).T, atol=1e-12)

@@ -247,6 +247,22 @@ def test_tables_and_named_axes():
             jaxbsw.denoise(x, y, axis=axis)
 
 
+def test_a_unit_that_astropy_does_not_know_goes_with_itself():
+    x, y, rng = series(0)
+    bars = rng.uniform(5, 15, 40)
+
+    def column(values, unit="FLAM"):
+        return Column(values, unit=u.Unit(unit, parse_strict="silent"))
+
+    for estimate in (
+        lambda *a, **k: jaxbsw.denoise(*a, **k).values,
+        lambda *a, **k: jaxbsw.variance_by_scale(*a, **k).variance,
+    ):
+        np.testing.assert_allclose(estimate(x, column(y), errors=column(bars)), estimate(x, y, errors=bars))
+        with pytest.raises(ValueError, match="errors is in FNU, which does not convert to FLAM"):
+            estimate(x, column(y), errors=column(bars, "FNU"))
+
+
 def test_like_puts_the_unit_back():
     x, y, _ = series(0)
     for unit in (u.Jy, UNITS.m):

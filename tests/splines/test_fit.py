@@ -1,11 +1,13 @@
 """`splines.fit` and `splines.gram`, against SciPy and dense matrices."""
 
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.test_util import check_grads
-from oracles import assert_all_close, clamped, cpu_mesh, dense, quadrature, uneven
+from oracles import assert_all_close, clamped, cpu_mesh, dense, dense_integrals, dense_penalty, spline_basis, uneven
 from scipy.interpolate import BSpline, make_lsq_spline
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import structural_rank
@@ -15,26 +17,6 @@ from jaxbsw import splines
 pytestmark = pytest.mark.usefixtures("quick_compiles")
 
 KNOTS = np.array([0, 0.1, 0.25, 0.3, 0.55, 0.8, 1])
-
-
-def basis(knots, order, x, derivative=0, period=None):
-    size = len(knots) + (0 if period else order - 2)
-    return np.asarray(splines.evaluate(knots, np.eye(size), x, order, derivative=derivative, period=period)).T
-
-
-def dense_integrals(knots, order, derivative, period, power=0):
-    ends = np.r_[knots, knots[0] + period] if period else knots
-    x, weights = quadrature(ends)
-    values, lengths = basis(knots, order, x, derivative, period), np.diff(ends)[np.searchsorted(ends, x) - 1]
-    return values.T * (weights * lengths**power) @ values
-
-
-def dense_penalty(knots, order, period):
-    if order > 1:
-        return dense_integrals(knots, order, 1, period, 1) + dense_integrals(knots, order, 2, period, 3)
-    identity = np.eye(len(knots) - (not period))
-    steps = (np.roll(identity, 1, axis=1) - identity)[: None if period else -1]
-    return steps.T @ steps
 
 
 @pytest.mark.parametrize("order", range(1, 7))
@@ -60,7 +42,7 @@ def test_the_fit_and_its_matrix_equal_dense_ones(x64, seed):
     found = splines.fit(knots, x, y, order, **options)
     matrices = splines.gram(knots, order, x=np.where(np.isnan(y), np.nan, x), **options)
     for i, counts in enumerate(~np.isnan(x + y) & (weights > 0)):
-        values, own = basis(knots, order, x[i, counts], period=period), weights[i, counts]
+        values, own = spline_basis(knots, order, x[i, counts], period=period), weights[i, counts]
         matrix = values.T * own @ values + 0.3 * own.mean() * dense_penalty(knots, order, period)
         np.testing.assert_allclose(dense(matrices[i]), matrix, atol=1e-9)
         np.testing.assert_allclose(found[i], np.linalg.solve(matrix, values.T @ (own * y[i, counts])), atol=1e-9)
@@ -68,7 +50,7 @@ def test_the_fit_and_its_matrix_equal_dense_ones(x64, seed):
         expected = dense_integrals(knots, order, derivative, period)
         found = dense(splines.gram(knots, order, derivative=derivative, period=period))
         np.testing.assert_allclose(found, expected, atol=1e-11 * abs(expected).max())
-    slopes = basis(knots, order, x[1, 3:], 1, period)
+    slopes = spline_basis(knots, order, x[1, 3:], 1, period)
     found = splines.gram(knots, order, x=x[1, 3:], derivative=1, period=period)
     np.testing.assert_allclose(dense(found), slopes.T @ slopes, atol=1e-8)
 
@@ -179,12 +161,16 @@ def test_timestamps_and_rounded_ends_with_x64_off(rng):
 
 
 @pytest.mark.usefixtures("on_cpu")
-def test_a_sharded_batch(rng):
-    x, y = rng.random((8, 12), "float32"), rng.standard_normal((8, 12), "float32")
+@pytest.mark.parametrize("smoothing", [None, "auto", np.linspace(0.1, 1, 8)[:, None]], ids=["default", "auto", "own"])
+def test_a_sharded_batch(rng, smoothing):
+    def fit(x, y):
+        return splines.fit(KNOTS, x, y, 2, smoothing=smoothing, axis=1)
+
+    x, y = rng.random((8, 12, 1), "float32"), rng.standard_normal((8, 12, 2), "float32")
     with jax.set_mesh(cpu_mesh(4, "series", jax.sharding.AxisType.Explicit)):
-        found = jax.jit(lambda x, y: splines.fit(KNOTS, x, y, 2))(*jax.device_put((x, y), jax.P("series")))
+        found = jax.jit(fit)(*jax.device_put((x, y), jax.P("series")))
     assert found.sharding.spec[0] == "series"
-    np.testing.assert_allclose(found, splines.fit(KNOTS, x, y, 2), atol=1e-5)
+    np.testing.assert_allclose(found, fit(x, y), atol=1e-5)
 
 
 @pytest.mark.usefixtures("on_cpu")
@@ -223,6 +209,10 @@ def test_the_matrices_of_a_sharded_batch(rng, shared):
         ({"y": [[1, 2, 3], [1, np.inf, 3]]}, "infinite values in series 1"),
         ({"weights": [1, -1, 1]}, "not negative.*point 1"),
         ({"smoothing": -1}, "smoothing must be"),
+        ({"smoothing": "gcv"}, 'a number, an array of them or "auto"'),
+        ({"y": np.ones((2, 2, 3)), "smoothing": [1, 2]}, r"shape \(2,\) where the series have \(2, 2\)"),
+        ({"y": np.ones((2, 3)), "smoothing": [1, 0]}, "With smoothing=0, the 3 points that count in series 1"),
+        ({"y": np.ones((2, 3)), "x": np.ones((2, 1))}, r"x has shape \(2, 1\)"),
         ({"smoothing": 0}, "3 points that count do not determine the 9"),
         ({"smoothing": 1e20}, "Lower smoothing"),
         ({"knots": [0, 1, 1]}, "distinct"),
@@ -236,6 +226,8 @@ def test_bad_input_is_explained(change, message):
 def test_the_matrix_refuses_what_the_fit_does():
     with pytest.raises(ValueError, match="need x"):
         splines.gram(KNOTS, smoothing=0.1)
+    with pytest.raises(ValueError, match="chooses from y"):
+        splines.gram(KNOTS, x=[0.5, 1], smoothing="auto")
     with pytest.raises(ValueError, match="outside"):
         splines.gram(KNOTS, x=[0.5, 2])
     x = np.float32([[0.5, 0.7], [0.5, 2]])
@@ -243,3 +235,96 @@ def test_the_matrix_refuses_what_the_fit_does():
     np.testing.assert_allclose(found[0], splines.gram(KNOTS, x=x[0], smoothing=0.1), atol=1e-5)
     assert np.isnan(found[1]).all()
     assert splines.fit(KNOTS, [], np.zeros((2, 0))).tolist() == [[0] * 9] * 2
+    assert splines.fit(KNOTS, [], np.zeros((2, 0)), smoothing="auto").tolist() == [[0] * 9] * 2
+
+
+@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["concrete", "traced"])
+def test_channels_share_their_times_and_each_series_may_have_its_smoothing(rng, wrap, monkeypatch):
+    monkeypatch.setattr("jaxbsw._splines.batches.POINTS_AT_ONCE", 40)
+    x, weights, y = rng.random((3, 12, 1)), rng.uniform(1, 2, (3, 12, 1)), rng.normal(size=(3, 12, 2))
+    smoothing = rng.random((3, 2))
+
+    def both(x, weights, y, smoothing):
+        matrices = [splines.gram(KNOTS, x=own, smoothing=smoothing[:, 0]) for own in (x[..., 0], x[0, :, 0], x[0].T)]
+        return splines.fit(KNOTS, x, y, weights=weights, smoothing=smoothing, axis=1), matrices
+
+    found, matrices = wrap(both)(x, weights, y, smoothing)
+    for i, j in np.ndindex(3, 2):
+        alone = splines.fit(KNOTS, x[i, :, 0], y[i, :, j], weights=weights[i, :, 0], smoothing=smoothing[i, j])
+        np.testing.assert_allclose(found[i, :, j], alone, atol=1e-4)
+        alone = [splines.gram(KNOTS, x=x[row, :, 0], smoothing=smoothing[i, 0]) for row in (i, 0, 0)]
+        assert_all_close([matrix[i] for matrix in matrices], alone, 1e-4)
+
+
+def warnings_of(call, *arguments, **options):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        call(*arguments, **options)
+    assert all(warning.filename == __file__ for warning in caught)
+    return [str(warning.message) for warning in caught]
+
+
+def test_the_default_warns_once_where_it_fails(rng, monkeypatch):
+    monkeypatch.setattr("jaxbsw._splines.batches.POINTS_AT_ONCE", 4)
+    knots, x, y = np.linspace(0, 48, 17), [22, 23, 24], [[5, 5, 5], [3, 9, 15], [15, 9, 3], [np.nan] * 3]
+    (message,) = warnings_of(splines.fit, knots, x, y)
+    assert "far outside the range" in message and "series 1 and 1 more" in message and '"auto"' in message
+    for quiet in ({"smoothing": 0.01}, {"smoothing": "auto"}, {"period": 50}, {"order": 2}):
+        assert not warnings_of(splines.fit, knots, x, y, **quiet)
+
+    x = np.linspace(0, 48, 300)
+    y = np.exp(-x / 5)
+    (message,) = warnings_of(splines.fit, knots, x, y, weights=y**-2)
+    assert "weights are so uneven" in message
+    assert len(warnings_of(splines.fit, knots, x, y, weights=np.where(x == 0, 1e8, 1))) == 1
+    for weights in (rng.lognormal(size=300), x > 10, np.where(np.arange(300) % 9, 1, 1e-9)):
+        assert not warnings_of(splines.fit, knots, x, y, weights=weights)
+
+
+def test_times_beside_a_period_that_is_not_in_seconds_are_warned_of():
+    def messages(x, period):
+        knots = np.arange(12) * period / 12
+        return [
+            *warnings_of(splines.fit, knots, x, np.ones(len(x)), period=period),
+            *warnings_of(splines.gram, knots, x=x, period=period),
+            *warnings_of(splines.evaluate, knots, np.ones(12), x, period=period),
+        ]
+
+    def times(count, unit):
+        return np.datetime64("2024-01-01") + np.arange(count).astype(f"timedelta64[{unit}]")
+
+    slips = (times(700, "D"), 365.25), (times(1, "D"), 365.25), (times(9000, "h"), 365.25), (times(72, "h"), 24)
+    for x, period in (*slips, (np.arange(30).astype("timedelta64[D]"), 7)):
+        assert ["too short" in message and "duration" in message for message in messages(x, period)] == [True] * 3
+    meant = (times(700, "D"), 31_556_952), (times(700, "h"), 86400), (times(700, "s"), 60), (times(700, "ms"), 0.02)
+    for x, period in (*meant, (86400 * np.arange(9), 365.25)):
+        assert not messages(x, period)
+
+
+def test_a_column_vector_is_warned_of(rng):
+    x = rng.random((60, 1))
+    for message in warnings_of(splines.fit, KNOTS, x, x)[0], warnings_of(splines.gram, KNOTS, x=x)[0]:
+        assert "(60, 1)" in message and "ravel" in message
+    assert splines.fit(KNOTS, x, x, axis=0).shape == (9, 1)
+    assert splines.fit(KNOTS, [0.5], x).shape == (60, 9)
+
+
+@pytest.mark.parametrize("step", [1, -1])
+def test_rounding_excuses_only_a_small_part_of_an_interval(step):
+    knots, y = np.float32(2460000 + np.arange(9) / 4)[::step], np.ones(3)
+    np.testing.assert_allclose(splines.fit(knots, 2460000 + np.array([-0.01, 1, 2.01]), y), 1, 1e-6)
+    for x in ([0, 1, 2.5], [-0.03, 1, 2]):
+        with pytest.raises(ValueError, match="outside the knots"):
+            splines.fit(knots, 2460000 + np.array(x), y)
+    # Traced points are rounded to float32, by more than this last interval is long.
+    knots = np.array([0, 0.05, 0.1 - 1e-9, 0.1])[::step]
+    np.testing.assert_allclose(jax.jit(lambda x: splines.fit(knots, x, y, 2))(np.float32([0, 0.03, 0.1])), 1, 1e-6)
+
+
+@pytest.mark.parametrize("smoothing", [0.01, "auto"])
+def test_a_huge_series_leaves_the_others_alone(dtype, rng, smoothing):
+    x, y = rng.random(40), rng.random((3, 40))
+    expected = splines.fit(KNOTS, x, y, smoothing=smoothing)
+    found = splines.fit(KNOTS, x, y * np.array([[1], [1e308], [1]]), smoothing=smoothing)
+    np.testing.assert_array_equal(found[::2], expected[::2])
+    np.testing.assert_allclose(found[1], 1e308 * expected[1] if dtype == np.float64 else np.inf, 1e-9)

@@ -1,7 +1,8 @@
 """Gaussian elimination of a banded system in JAX, in two orders.
 
 Both take a band with as many diagonals below as above, and right-hand sides along the first axis. They return the
-solutions, and a number that is above zero if a symmetric band is positive definite: its least pivot.
+solutions, and a pivot for each unknown. Those of a symmetric band are all above zero if it is positive definite, and
+their product is then its determinant.
 """
 
 import jax.numpy as jnp
@@ -13,7 +14,7 @@ from ..backend.loops import scan
 from ..backend.namespaces import Array
 from .band import Band
 
-Solved = tuple[Inexact[Array, "rows sides"], Float[Array, ""]]
+Solved = tuple[Inexact[Array, "rows sides"], Float[Array, " rows"]]
 
 
 def by_rows(matrix: Band, rhs: Inexact[Array, "rows sides"]) -> Solved:
@@ -39,7 +40,7 @@ def by_rows(matrix: Band, rhs: Inexact[Array, "rows sides"]) -> Solved:
 
     empty = jnp.zeros((reach, rhs.shape[1]), rhs.dtype)
     _, eliminated = scan(down, (jnp.eye(reach, dtype=rows.dtype), empty), (rows, columns, window(rhs, 0, size, 0)))
-    return scan(up, empty, eliminated, reverse=True)[1][reach:], eliminated[0][:, 0].min()
+    return scan(up, empty, eliminated, reverse=True)[1][reach:], eliminated[0][reach:, 0]
 
 
 def by_halving(matrix: Band, rhs: Inexact[Array, "rows sides"]) -> Solved:
@@ -55,8 +56,8 @@ def by_halving(matrix: Band, rhs: Inexact[Array, "rows sides"]) -> Solved:
     # Each block of rows, against the blocks of unknowns before, at and after it.
     dense = window(window(rows, 0, 3 * size + 1).reshape(count, -1), 0, 3 * size**2).reshape(count, size, 3 * size)
     sides = window(rhs, 0, count * size, 0).reshape(count, size, -1)
-    solution, pivot = _halve(jnp.concatenate([dense, sides], axis=-1), size)
-    return solution.reshape(count * size, -1)[: matrix.rows], pivot
+    solution, pivots = _halve(jnp.concatenate([dense, sides], axis=-1), size)
+    return solution.reshape(count * size, -1)[: matrix.rows], pivots.ravel()[: matrix.rows]
 
 
 def _halve(system: Array, size: int) -> tuple[Array, Array]:
@@ -66,18 +67,19 @@ def _halve(system: Array, size: int) -> tuple[Array, Array]:
     before, own, after, sides = jnp.split(system[::2], cuts, axis=-1)
     # Each even block, in terms of the odd blocks before and after it.
     solved = jnp.linalg.solve(own, jnp.concatenate([before, after, sides], axis=-1))
-    least = jnp.diagonal(jnp.linalg.cholesky(own.real), axis1=1, axis2=2).min() ** 2
+    even_pivots = jnp.diagonal(jnp.linalg.cholesky(own.real), axis1=1, axis2=2) ** 2
     if not odds:
-        return solved[..., 2 * size :], least
+        return solved[..., 2 * size :], even_pivots
     before, own, after, sides = jnp.split(system[1::2], cuts, axis=-1)
     neighbours = jnp.stack([solved[:odds], window(solved, 1, odds, 0)])
     previous, following = (jnp.split(part, cuts[:2], -1) for part in _times(jnp.stack([before, after]), neighbours))
     reduced = [-previous[0], own - previous[1] - following[0], -following[1], sides - previous[2] - following[2]]
-    known, pivot = _halve(jnp.concatenate(reduced, axis=-1), size)
+    known, odd_pivots = _halve(jnp.concatenate(reduced, axis=-1), size)
     beside = jnp.concatenate([window(known, -1, evens, 0), window(known, 0, evens, 0)], axis=1)
     values = solved[..., 2 * size :] - _times(solved[..., : 2 * size], beside)
     both = jnp.stack([values, beside[:, size:]], axis=1)
-    return both.reshape(2 * evens, size, -1)[:count], jnp.minimum(least, pivot)
+    pivots = jnp.stack([even_pivots, window(odd_pivots, 0, evens, 0)], axis=1)
+    return both.reshape(2 * evens, size, -1)[:count], pivots.reshape(2 * evens, size)[:count]
 
 
 def _times(left: Array, right: Array) -> Array:

@@ -71,11 +71,55 @@ def solve_each(matrices: Band, rhs: Float[Array, "series sides rows"]) -> Float[
     """`solve_symmetric`, with a matrix for each series. LAPACK takes them end to end."""
     if namespace(matrices, rhs) is not np:
         return jax.vmap(solve_symmetric)(matrices, rhs)
-    order = from_both_ends(matrices.period) if matrices.period else np.arange(matrices.rows)
-    upper = as_ordinary_band(matrices) if matrices.period else matrices.keep(0, matrices.stop).values
-    end_to_end = (part.swapaxes(0, 1).reshape(part.shape[1], -1) for part in (upper, rhs[..., order]))
-    found = solve_positive(Band(next(end_to_end)), next(end_to_end))
+    upper, order = _opened(matrices)
+    found = solve_positive(Band(_end_to_end(upper)), _end_to_end(rhs[..., order]))
     return found.reshape(-1, len(rhs), matrices.rows).swapaxes(0, 1)[..., np.argsort(order)]
+
+
+def solve_with_determinants(
+    matrices: Band, rhs: Float[Array, "series sides rows"]
+) -> tuple[Float[Array, "series sides rows"], Float[Array, " series"]]:
+    """`solve_each` without derivatives, and the logarithm of each determinant.
+
+    That is not finite if a matrix is not positive definite, and its solutions then mean nothing.
+    """
+    xp, (upper, order) = namespace(matrices, rhs), _opened(matrices)
+    rhs = rhs[..., order] if matrices.period else rhs
+    pivots: Array
+    if xp is np:
+        factor, pivots = _factor_each(_end_to_end(upper), matrices.rows)
+        flat = scipy.linalg.lapack.dpbtrs(factor, _end_to_end(rhs).T, lower=1)[0]
+        found = flat.T.reshape(-1, len(rhs), matrices.rows).swapaxes(0, 1)
+    else:
+        whole = symmetric(Band(upper)) if matrices.period else matrices
+        found, pivots = jax.vmap(_eliminate)(whole, rhs.swapaxes(1, 2))
+        found = found.swapaxes(1, 2)
+    return found[..., np.argsort(order)] if matrices.period else found, xp.log(pivots).sum(-1)
+
+
+def _opened(matrices: Band) -> tuple[Array, np.ndarray]:
+    """The diagonals 0, 1, ... of symmetric bands, as ordinary ones, and the order of the unknowns in them."""
+    if matrices.period:
+        return as_ordinary_band(matrices), from_both_ends(matrices.period)
+    return matrices.keep(0, matrices.stop).values, np.arange(matrices.rows)
+
+
+def _end_to_end(parts: Float[Array, "series parts rows"]) -> Float[Array, "parts series*rows"]:
+    return parts.swapaxes(0, 1).reshape(parts.shape[1], -1)
+
+
+def _factor_each(upper: Array, rows: int) -> tuple[np.ndarray, Float[np.ndarray, "series rows"]]:
+    """Cholesky's factor of bands that lie end to end, and their pivots. One that fails has NaN, and no factor."""
+    factor, start = np.array(upper, order="F"), 0
+    failed = np.zeros(upper.shape[1] // rows, bool)
+    while start < upper.shape[1]:
+        stopped_at = scipy.linalg.lapack.dpbtrf(factor[:, start:], lower=1, overwrite_ab=1)[1]
+        if not stopped_at:
+            break
+        series = (start + stopped_at - 1) // rows
+        failed[series], start = True, (series + 1) * rows
+        factor[:, start - rows : start] = np.eye(len(factor), 1)
+    return factor, np.where(failed[:, None], np.nan, factor[0].reshape(-1, rows) ** 2)
 
 
 def symmetric(upper: Band) -> Band:
@@ -85,26 +129,27 @@ def symmetric(upper: Band) -> Band:
 
 def is_positive(matrix: Band) -> Bool[Array, ""]:
     """Whether a symmetric band is positive definite."""
-    upper = Band(as_ordinary_band(matrix)) if matrix.period else matrix.keep(0, matrix.stop)
+    upper = Band(_opened(matrix)[0])
     if namespace(matrix) is np:
         return np.asarray(not scipy.linalg.lapack.dpbtrf(upper.values, lower=1)[1])
     matrix = symmetric(upper) if matrix.period else matrix
-    return _eliminate(lax.stop_gradient(matrix), jnp.zeros((matrix.rows, 1), matrix.values.dtype))[1] > 0
+    _, pivots = _eliminate(lax.stop_gradient(matrix), jnp.zeros((matrix.rows, 1), matrix.values.dtype))
+    return jnp.all(pivots > 0)
 
 
 def _eliminate(matrix: Band, rhs: Inexact[Array, "rows sides"]) -> Solved:
     reach = max(-matrix.start, matrix.stop - 1)
     if not reach:
-        return rhs / matrix.diagonal[:, None], matrix.diagonal.min()
+        return rhs / matrix.diagonal[:, None], matrix.diagonal
     rows, sides = rhs.shape
-    solution, pivot = _routine(Call(((rows, sides), (1, 1))), matrix.keep(-reach, reach + 1).values, rhs)
-    return solution, pivot[0, 0].real
+    solution, pivots = _routine(Call(((rows, sides), (1, rows))), matrix.keep(-reach, reach + 1).values, rhs)
+    return solution, pivots[0].real
 
 
 def _define(call: Call, values: Array, rhs: Array) -> list[Array]:
     matrix = Band(values.real, -(len(values) // 2))
-    solution, pivot = by_platform(matrix, rhs, cpu=by_rows, accelerator=by_halving)
-    return [solution, pivot.reshape(1, 1)]
+    solution, pivots = by_platform(matrix, rhs, cpu=by_rows, accelerator=by_halving)
+    return [solution, pivots[None]]
 
 
 _routine = Routine("elimination", _define, batched=False)
