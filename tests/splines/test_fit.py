@@ -161,7 +161,7 @@ def test_timestamps_and_rounded_ends_with_x64_off(rng):
 
 
 @pytest.mark.usefixtures("on_cpu")
-@pytest.mark.parametrize("smoothing", [None, "auto", np.linspace(0.1, 1, 8)[:, None]], ids=["default", "auto", "own"])
+@pytest.mark.parametrize("smoothing", [0.01, "auto", np.linspace(0.1, 1, 8)[:, None]], ids=["shared", "auto", "own"])
 def test_a_sharded_batch(rng, smoothing):
     def fit(x, y):
         return splines.fit(KNOTS, x, y, 2, smoothing=smoothing, axis=1)
