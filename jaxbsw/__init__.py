@@ -20,6 +20,7 @@ from ._lifting.prediction import Prediction
 from ._scales.result import VarianceByScale
 from ._scales.variance import variance_by_scale
 from ._transforms.arrays import array_to_coeffs, coeffs_to_array
+from ._transforms.coding import coding_gain
 from ._transforms.one_axis import iswt, mra, swt, wavedec, waverec
 from ._transforms.projection import orthogonal_projection
 from ._transforms.separable import iswtn, swtn, wavedecn, waverecn
@@ -43,6 +44,7 @@ __all__ = [
     "VarianceByScale",
     "Wavelet",
     "array_to_coeffs",
+    "coding_gain",
     "coefficient_positions",
     "coefficient_variances",
     "coeffs_to_array",

@@ -122,6 +122,7 @@ ON_DATA = {
     "swtn iswtn": round_trip(jaxbsw.swtn, jaxbsw.iswtn, listed=True, decimated=False),
     "mra threshold": lambda y: jaxbsw.threshold(jaxbsw.mra(y, wavelet(y.shape[-1]))[0], 0.1),
     "orthogonal_projection": lambda y: jaxbsw.orthogonal_projection(y, wavelet(y.shape[-1])),
+    "coding_gain": lambda y: jaxbsw.coding_gain(y, jaxbsw.design_basis(uneven(y.shape[-1]), levels=1)),
     "splines.fit": lambda x: splines.fit(KNOTS, x, rough(x)),
     "splines.fit splines.evaluate": chosen_smoothing,
     "splines.gram": lambda x: splines.gram(KNOTS, x=x, smoothing=0.1),

@@ -72,13 +72,20 @@ class Outcome(NamedTuple):
     last: PerLevel[Level]
 
 
+class Stopping(NamedTuple):
+    """What decides the end of a run. `details` is their number, and `slope` the norm of the first gradient."""
+
+    tolerance: float
+    details: Scalar
+    slope: Scalar
+
+
 class _Restart(NamedTuple):
-    """What stays fixed within a restart. `details` is their number, and `slope` the norm of the first gradient."""
+    """What stays fixed within a restart."""
 
     problem: Problem
     settings: Settings
-    details: Scalar
-    slope: Scalar
+    stopping: Stopping
 
 
 class _Search(NamedTuple):
@@ -134,9 +141,9 @@ def _search(problem: Problem, progress: Progress, free: int, settings: Settings)
         multipliers=first.parameters,
         penalty=one,
     )
-    restart = _Restart(problem, settings, details, lagrangian.slope(first))
+    restart = _Restart(problem, settings, Stopping(settings.tolerance, details, lagrangian.slope(first)))
     progress = progress._replace(
-        status=xp.where(xp.isfinite(first.loss + restart.slope), Status.RUNNING.value, Status.BAD_START.value),
+        status=xp.where(xp.isfinite(first.loss + restart.stopping.slope), Status.RUNNING.value, Status.BAD_START.value),
         history=select(progress.step == 0, _noted(progress.history, 0, first.loss), progress.history),
         state=settings.optimiser.for_new_coordinates(progress.state, problem, first.parameters),
     )
@@ -166,7 +173,7 @@ def _round(search: _Search, restart: _Restart) -> _Search:
     best = select(projection.loss < search.best.loss, projection, search.best)
 
     violating = point.parameters * lagrangian.constrained
-    violation = xp.sqrt(safe_divide(inner(violating, violating), restart.details))
+    violation = xp.sqrt(safe_divide(inner(violating, violating), restart.stopping.details))
     penalty = lagrangian.penalty * xp.where(violation > search.violation / 2, 2, 1)
     lagrangian = lagrangian._replace(
         multipliers=lagrangian.multipliers + lagrangian.penalty * violating,
@@ -190,7 +197,7 @@ def _step(search: _Search, restart: _Restart) -> _Search:
     point, state, stuck = settings.optimiser.step(old.state, search.point, search.lagrangian, evaluate, problem)
     step = old.step + 1
     history = _noted(old.history, step, point.loss)
-    status = _status(history, step, point.loss, search.lagrangian.slope(point), stuck, restart)
+    status = status_after(history, step, search.lagrangian.slope(point), stuck, restart.stopping)
     if settings.watch and status != Status.DIVERGED.value:
         stop = settings.watch(int(step), float(point.loss), lambda: problem.at(point.parameters))
         finished = status == Status.CONVERGED.value and not settings.penalised
@@ -199,14 +206,14 @@ def _step(search: _Search, restart: _Restart) -> _Search:
     return search._replace(progress=Progress(step, status, history, state), point=point, best=best)
 
 
-def _status(history: Array, step: Scalar, loss: Scalar, slope: Scalar, stuck: Flag, restart: _Restart) -> Any:
-    """After a step. `slope` is the norm of the gradient."""
-    xp, tolerance, start = namespace(restart.problem), restart.settings.tolerance, history[0]
+def status_after(history: Array, step: Any, slope: Scalar, stuck: Flag, stopping: Stopping) -> Any:
+    """That of a run after this `step`. `slope` is the norm of the gradient."""
+    xp, tolerance, start, loss = namespace(history), stopping.tolerance, history[0], history[step]
     recent = history[xp.maximum(step - np.arange(_PLATEAU + 1), 0)]
     still = (step >= _PLATEAU) & (recent.max() - recent.min() <= tolerance * xp.abs(loss))
     # A tiny learning rate or a wrong gradient also keeps the loss still, so the gradient has to be small too.
-    small = max(tolerance, np.finfo(history.dtype).eps) * restart.details
-    flat = (slope <= 0.1 * restart.slope) | (slope**2 <= small)
+    small = max(tolerance, np.finfo(history.dtype).eps) * stopping.details
+    flat = (slope <= 0.1 * stopping.slope) | (slope**2 <= small)
     diverged = ~xp.isfinite(loss + slope) | (loss - start > _BLOW_UP * xp.where(start == 0, 1, abs(start)))
     status = xp.where(stuck, Status.STUCK.value, Status.RUNNING.value)
     status = xp.where((still | stuck) & flat, Status.CONVERGED.value, status)

@@ -17,9 +17,10 @@ class Fit:
     """What `learn` returns. It is a pytree, so it can leave `jit` and `vmap`.
 
     Attributes:
-        wavelet: The best wavelet seen.
-        history: The loss at the start and after each step, without any penalty. From a traced run it has
-            ``steps + 1`` entries, with NaN after the last step taken.
+        wavelet: The best wavelet seen. With `examples`, that is the best on those that were held out.
+        history: The loss at the start and after each step, without any penalty on the moments. From a traced run it
+            has ``steps + 1`` entries, with NaN after the last step taken. With `examples`, it is about
+            ``10 ** (-coding_gain / 10)`` of those that were not held out.
         converged: Whether the loss and the constraints settled. From a traced run it is an array.
         message: Why it stopped. A traced run always has the same one.
         violation: How far the update's columns were from having their moments, before any final projection.

@@ -11,7 +11,7 @@ descent no parameter violates them, and only the first term is left.
 from typing import Any, NamedTuple
 
 from .._engine import Scalar, namespace
-from .loss import Loss, Parameters, Problem
+from .loss import AnyLoss, AnyProblem, Parameters
 
 
 def inner(a: Parameters, b: Parameters) -> Any:
@@ -25,7 +25,7 @@ class Point(NamedTuple):
     gradient: Parameters
 
     @staticmethod
-    def at(parameters: Parameters, loss: Loss, problem: Problem) -> "Point":
+    def at(parameters: Parameters, loss: AnyLoss, problem: AnyProblem) -> "Point":
         return Point(parameters, *loss(problem, parameters))
 
 

@@ -1,4 +1,4 @@
-"""Learn the updates of all levels together, by gradient descent."""
+"""The public `learn`, and the learning of the updates of all levels together."""
 
 import dataclasses
 import math
@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from numpy.typing import ArrayLike
 
 from .._design.finishing import rebalance, with_stable_rounding
 from .._engine import (
@@ -30,6 +31,7 @@ from .._variance.propagation import finest_covariance_of
 from .._wavelet.changes import check_unchanged
 from .._wavelet.wavelet import Wavelet, check_wavelet, on_device, with_levels
 from .descent import Outcome, Settings, Status, descend
+from .examples import learn_from_examples
 from .fit import Fit, largest_violation, message_for
 from .loss import Loss, Objective
 from .optimisers import LBFGS, Optax
@@ -41,6 +43,7 @@ def learn(
     constraint: Literal["projected", "penalty"] = "projected",
     objective: Objective | None = None,
     *,
+    examples: ArrayLike | None = None,
     kappa_weight: float | None = None,
     steps: int = 1000,
     tolerance: float = 1e-5,
@@ -48,10 +51,15 @@ def learn(
     callback: Callable[[int, float, Wavelet], bool | None] | None = None,
     progress: bool | None = None,
 ) -> Fit:
-    """Improve the updates of all levels of `w` at once, keeping its bandwidth and vanishing moments.
+    """Improve all levels of `w` at once by gradient descent, keeping its bandwidth and vanishing moments.
 
-    The loss is ``objective(wavelet) + kappa_weight * mean(kappa_F ** 2)``, with the mean over the levels. The
-    paper (section 5) minimises kappa_F one level at a time, as `design` does.
+    With `examples`, it learns the prediction of a basis at each position for their `coding_gain`, and gives it the
+    update of least variance. A quarter of the examples are held out. They end the run and choose the result, which is
+    `w` itself if no step did better on them. Otherwise its `family` is ``"learned"``, and its `order` is the number of
+    neighbours that predict a sample: only constants are then sure to leave no details.
+
+    Without them, it learns the updates. The loss is ``objective(wavelet) + kappa_weight * mean(kappa_F ** 2)``, with
+    the mean over the levels. The paper (section 5) minimises kappa_F one level at a time, as `design` does.
 
     The start is `w`, projected on its moments, and the result is never worse. On a concrete wavelet the descent runs in
     NumPy and float64; an `objective` or an `optimizer` runs in JAX, in the precision that you have set. Under `jit`
@@ -67,9 +75,12 @@ def learn(
         constraint: ``"projected"`` moves only along directions that keep the moments. ``"penalty"`` moves
             freely, under a quadratic penalty with Lagrange multipliers.
         objective: A differentiable function from a wavelet to one real number.
+        examples: Ten or more series, with the samples along the last axis, for a concrete wavelet from `design_basis`.
+            They are used as given, so subtract the mean example from them, and from new data too.
         kappa_weight: By default 1 without an `objective`, and 0 with one.
         steps: The most steps to take.
-        tolerance: Stop once ten steps change the loss by less than this fraction.
+        tolerance: Stop once ten steps change the loss by less than this fraction, or once held-out examples gain no
+            more. At 0 they do not end the run.
         project: With a penalty, whether to end with a projection. If not, the last iterate is returned.
         callback: Called as ``callback(step, loss, wavelet)`` after each step. Returning true stops the run.
             It needs a concrete run.
@@ -93,6 +104,13 @@ def learn(
         raise ValueError("kappa_weight and tolerance must not be negative, and kappa_weight=0 needs an objective.")
     if optimizer is not None and not hasattr(optimizer, "update"):
         raise TypeError(f"optimizer must be an optax optimiser, such as optax.adam(0.01), not {optimizer!r}.")
+    if examples is not None:
+        if objective is not None or kappa_weight is not None or constraint == "penalty":
+            raise ValueError(
+                "examples have a loss of their own, and go with no objective, kappa_weight or penalty. Learn from them "
+                "first, and then call learn on the result to move its update for another loss."
+            )
+        return learn_from_examples(w, examples, optimizer, steps, float(tolerance), callback, progress)
     if w.bandwidth == w.moments:
         advice = "The moments use up the whole update, so there is nothing to learn. Design with a larger bandwidth."
         warnings.warn(advice, DesignWarning, stacklevel=2)

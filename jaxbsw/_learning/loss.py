@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -32,6 +32,22 @@ Objective = Callable[[Wavelet], Any]
 Parameters = Float[Array, " parameters"]
 
 
+class AnyProblem(Protocol):
+    """What an optimiser knows of a problem: a pytree, which cuts a vector of parameters into one array a level."""
+
+    def unflatten(self, parameters: Parameters) -> PerLevel[Array]: ...
+
+
+class AnyLoss(Protocol):
+    """What an optimiser knows of a loss. Compiled steps take `w` as an argument, and hand it to `differentiable`."""
+
+    w: Any
+
+    def __call__(self, problem: Any, parameters: Parameters) -> tuple[Scalar, Parameters]: ...
+
+    def differentiable(self, problem: Any, parameters: Parameters, w: Any) -> Any: ...
+
+
 @pytree
 class Problem:
     """A flat vector of parameters moves the columns of `levels` along `directions`. `noise` enters the finest."""
@@ -41,13 +57,7 @@ class Problem:
     noise: Band
 
     def unflatten(self, parameters: Parameters) -> PerLevel[Array]:
-        moves, structure = jax.tree.flatten(self.directions)
-        parts, used = [], 0
-        for part in moves:
-            size = part.size // part.shape[-2]
-            parts.append(parameters[used : used + size].reshape(*part.shape[:-2], part.shape[-1]))
-            used += size
-        return jax.tree.unflatten(structure, parts)
+        return unflatten(self.directions, parameters)
 
     def zeros(self) -> Parameters:
         return flatten(zeros_for(self.directions))
@@ -58,6 +68,17 @@ class Problem:
 
 def flatten(per_level: PerLevel[Array]) -> Parameters:
     return namespace(per_level).concatenate([part.ravel() for part in jax.tree.leaves(per_level)])
+
+
+def unflatten(directions: PerLevel[Array], parameters: Parameters) -> PerLevel[Array]:
+    """For each level, the amount of each of its directions at each pair."""
+    moves, structure = jax.tree.flatten(directions)
+    parts, used = [], 0
+    for part in moves:
+        size = part.size // part.shape[-2]
+        parts.append(parameters[used : used + size].reshape(*part.shape[:-2], part.shape[-1]))
+        used += size
+    return jax.tree.unflatten(structure, parts)
 
 
 class Loss:

@@ -21,9 +21,8 @@ from .._engine import (
     to_host,
     with_standard_promotion,
 )
-from .._wavelet.wavelet import Wavelet
 from .lagrangian import AugmentedLagrangian, Point, inner
-from .loss import Loss, Parameters, Problem, flatten
+from .loss import AnyLoss, AnyProblem, Parameters, flatten
 
 Evaluate = Callable[[Parameters], Point]
 
@@ -54,17 +53,17 @@ class LBFGS:
     # A large penalty would outgrow a fixed learning rate, but not a line search.
     max_penalty = 1e6
 
-    def start(self, problem: Problem, zeros: Parameters) -> Memory:
+    def start(self, problem: AnyProblem, zeros: Parameters) -> Memory:
         return Memory((zeros,) * _MEMORY, (zeros,) * _MEMORY, (zeros.sum(),) * _MEMORY)
 
-    def for_new_coordinates(self, memory: Memory, problem: Problem, parameters: Parameters) -> Memory:
+    def for_new_coordinates(self, memory: Memory, problem: AnyProblem, parameters: Parameters) -> Memory:
         return _forgotten(memory)
 
-    def for_new_penalty(self, memory: Memory, problem: Problem, parameters: Parameters) -> Memory:
+    def for_new_penalty(self, memory: Memory, problem: AnyProblem, parameters: Parameters) -> Memory:
         return _forgotten(memory)
 
     def step(
-        self, memory: Memory, point: Point, lagrangian: AugmentedLagrangian, evaluate: Evaluate, problem: Problem
+        self, memory: Memory, point: Point, lagrangian: AugmentedLagrangian, evaluate: Evaluate, problem: AnyProblem
     ) -> Step:
         xp, gradient = namespace(point), lagrangian.gradient(point)
         direction, value = _direction(memory, gradient), lagrangian.value(point.parameters, point.loss)
@@ -112,12 +111,12 @@ class Optax:
 
     max_penalty = 16.0
 
-    def __init__(self, optimizer: optax.GradientTransformation, loss: Loss) -> None:
+    def __init__(self, optimizer: optax.GradientTransformation, loss: AnyLoss) -> None:
         self._optimizer, self._loss = optimizer, loss
         self._update = jax.jit(with_standard_promotion(self._updated))
         self._placed: tuple[Any, Any] = (None, None)
 
-    def start(self, problem: Problem, zeros: Parameters) -> Any:
+    def start(self, problem: AnyProblem, zeros: Parameters) -> Any:
         parameters = problem.unflatten(jax.numpy.asarray(zeros, _precision(zeros)))
         # Weakly typed scalars in a new state would make the second step compile again.
         state = jax.tree.map(
@@ -127,7 +126,7 @@ class Optax:
             raise _cannot_run("it keeps two sets of parameters")
         return state if namespace(zeros) is not np else _Opaque(state)
 
-    def for_new_coordinates(self, state: Any, problem: Problem, parameters: Parameters) -> Any:
+    def for_new_coordinates(self, state: Any, problem: AnyProblem, parameters: Parameters) -> Any:
         """Momenta, averages and copies of the parameters mean nothing there. Only schedules carry on."""
         new = self.start(problem, parameters)
         # The second has no public name.
@@ -140,14 +139,14 @@ class Optax:
         )
         return _Opaque(kept) if isinstance(state, _Opaque) else kept
 
-    def for_new_penalty(self, state: Any, problem: Problem, parameters: Parameters) -> Any:
+    def for_new_penalty(self, state: Any, problem: AnyProblem, parameters: Parameters) -> Any:
         """The function has changed a little. That voids estimates of its curvature, but no momentum."""
         nodes = _nodes(_opened(state), optax.ScaleByLBFGSState)
         curved = any(isinstance(node, optax.ScaleByLBFGSState) for node in nodes)
         return self.for_new_coordinates(state, problem, parameters) if curved else state
 
     def step(
-        self, state: Any, point: Point, lagrangian: AugmentedLagrangian, evaluate: Evaluate, problem: Problem
+        self, state: Any, point: Point, lagrangian: AugmentedLagrangian, evaluate: Evaluate, problem: AnyProblem
     ) -> Step:
         dtype, on_host = _precision(point.parameters), isinstance(state, _Opaque)
         if on_host and self._placed[0] is not problem:
@@ -159,7 +158,7 @@ class Optax:
         return Step(evaluate(point.parameters + change), state, np.False_)
 
     def _updated(
-        self, state: Any, at: tuple[Point, AugmentedLagrangian], problem: Problem, w: Wavelet
+        self, state: Any, at: tuple[Point, AugmentedLagrangian], problem: AnyProblem, w: Any
     ) -> tuple[Parameters, Any]:
         point, lagrangian = at
         parameters, gradient = problem.unflatten(point.parameters), problem.unflatten(lagrangian.gradient(point))

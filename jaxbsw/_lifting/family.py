@@ -10,7 +10,7 @@ from .._inputs.options import check_order, choice
 from .._splines.grid import Grid, margin
 from .bsplines import bspline_steps
 from .damped import damped_steps
-from .interpolating import lagrange_steps
+from .interpolating import given_steps, lagrange_steps
 from .prediction import Prediction, rule_steps
 from .steps import Filters, Lifting, OddEnds, filters_of
 
@@ -25,7 +25,7 @@ class Family:
         name, order: As a `Wavelet` reports them.
         spline_order: The order of the B-splines that stand for the finest scaling functions.
         steps: The lifting steps of a level. They are `None` if each level's filters are given instead.
-        has_rule: Whether the steps take the weights that a user's rule gave for the level.
+        takes_weights: Whether the steps take the weights of the level's prediction, from a rule or from learning.
         reach: How many slots away the steps read a knot.
         support: How many fine slots a coarse scaling function covers, below and above its own.
         interpolating: Whether the coarse coefficients before the update are the even fine ones.
@@ -40,14 +40,14 @@ class Family:
     support: tuple[int, int]
     interpolating: bool
     predicts_untouched: bool
-    has_rule: bool = False
+    takes_weights: bool = False
 
     def filters(self, grid: Grid, decimated: bool, weights: Array | None = None) -> Filters:
         """The filters of a level before its update, with a column for each slot."""
         assert self.steps is not None
         # A decimated level starts on an even slot, and needs the step for an odd end at even orders only.
         ends = OddEnds(start=not decimated, end=not decimated or self.spline_order % 2 == 0)
-        steps = self.steps(grid, ends, weights) if self.has_rule else self.steps(grid, ends)
+        steps = self.steps(grid, ends, weights) if self.takes_weights else self.steps(grid, ends)
         return filters_of(steps, grid, *self.support)
 
 
@@ -87,6 +87,15 @@ def _damped(order: int) -> Family:
     return dataclasses.replace(_deslauriers_dubuc(order), name="damped", steps=damped_steps, reach=4, support=(3, 3))
 
 
+def _learned(neighbours: int) -> Family:
+    """That of `learn` on examples: the steps of `design_basis` at this order, with any weights."""
+    if neighbours not in (2, 4):
+        raise ValueError(f"The learned family has the orders 2 and 4, not {neighbours}.")
+    steps, support = functools.partial(given_steps, count=neighbours), (neighbours - 1, neighbours - 1)
+    like = _deslauriers_dubuc(neighbours)
+    return dataclasses.replace(like, name="learned", steps=steps, reach=neighbours, support=support, takes_weights=True)
+
+
 def _custom(order: int) -> Family:
     """That of `design_from_refinement`, whose matrices have the sizes of the B-splines of this order."""
     return dataclasses.replace(
@@ -106,7 +115,7 @@ def _prediction(neighbours: int) -> Family:
         support=(2 * widest - 3, 2 * widest - 3),
         interpolating=True,
         predicts_untouched=True,
-        has_rule=True,
+        takes_weights=True,
     )
 
 
@@ -114,6 +123,7 @@ _FAMILIES = {
     "bspline": _bsplines,
     "interpolating": _deslauriers_dubuc,
     "damped": _damped,
+    "learned": _learned,
     "custom": _custom,
     "prediction": _prediction,
 }

@@ -47,6 +47,12 @@ def lagrange_steps(grid: Grid, ends: OddEnds, order: int) -> Lifting:
     return prediction_steps(grid, ends, barrier(weights, padded=True))
 
 
+def given_steps(grid: Grid, ends: OddEnds, weights: Float[Array, "count pairs"] | None, count: int) -> Lifting:
+    """With these `weights` for the even slots around each odd one. Without any, the steps show the filters' shape."""
+    zeros = namespace(grid).zeros((count, len(grid.index)), grid.knots.dtype)
+    return prediction_steps(grid, ends, zeros if weights is None else weights)
+
+
 def prediction_steps(grid: Grid, ends: OddEnds, weights: Float[Array, "candidates pairs"]) -> Lifting:
     """The detail is the odd value less the weighted sum of the even ones around it."""
     prediction = Band(weights, 1 - len(weights) // 2)

@@ -53,9 +53,9 @@ class Wavelet:
         sites: The sample positions, or `None` if the wavelet takes spline coefficients.
         period: The length after which the knots repeat, in their unit or in seconds, or `None`.
         order: Polynomials of lower degree have no details. In the damped family that holds for lines, and for cubics
-            only where the grid is mild. For a `Prediction` it is the number of neighbours, and
-            `design_from_refinement` says what it means there.
-        family: ``"bspline"``, ``"damped"``, ``"interpolating"``, ``"prediction"`` or ``"custom"``.
+            only where the grid is mild. For a `Prediction` it is the number of neighbours. So it is for a learned
+            prediction, under which only constants have no details. `design_from_refinement` says what it means there.
+        family: ``"bspline"``, ``"damped"``, ``"learned"``, ``"interpolating"``, ``"prediction"`` or ``"custom"``.
         decimated: Whether it goes with `wavedec` (true) or `swt` (false).
         levels: The number of levels.
         bandwidth: The entries in each column of the update.
