@@ -85,11 +85,10 @@ def test_a_trained_layer_beats_the_fixed_one_on_spectra_that_it_has_not_seen(run
     assert errors["shrink", "trained layer"] < errors["shrink", "fixed wavelet"]
 
 
-def test_a_rule_removes_its_cycle_and_another_is_learned(run):
-    (cubic, own), compaction = run("prediction")
-    assert own[1] < 1e-9 < 1e-4 < cubic[1]
-    errors = {name: at_40 for name, _, _, at_40, _ in compaction}
-    assert errors["the learned rule"] < 0.999 * errors["the rule at its start"]
+def test_a_hundred_spectra_teach_a_basis_more_than_their_principal_components(run):
+    ((_, _, start, components, regression, learned, _, condition),) = run("from_examples")
+    assert 0.5 * components < learned < 0.8 * components < regression < 0.5 * start
+    assert 1 < condition < 4
 
 
 def test_the_basis_compresses_better_than_cubic_b_splines_and_is_well_conditioned(run):

@@ -56,9 +56,9 @@ def test_the_engine_has_one_door():
 
 def test_only_the_record_of_a_family_compares_its_name():
     for path in (ROOT / "jaxbsw").rglob("*.py"):
-        assert not re.search(r'(==|!=|in) \(?"(bspline|damped|interpolating|custom|prediction)"', path.read_text()), (
-            path
-        )
+        assert not re.search(
+            r'(==|!=|in) \(?"(bspline|damped|learned|interpolating|custom|prediction)"', path.read_text()
+        ), path
 
 
 def test_public_functions_describe_their_arguments_and_results():

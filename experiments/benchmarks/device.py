@@ -38,7 +38,9 @@ def error_of(found, case):
     """Against float64 on the CPU, as a fraction of the largest result."""
     with jax.default_device(jax.devices("cpu")[0]), jax.enable_x64(True):
         data = jax.tree.map(lambda part: part.astype(float), some_series(case.data, case.batch_axis))
-        expected = jax.device_get(jax.tree.leaves(jax.jit(case.function)(data, *case.shared())))
+        expected = jax.device_get(
+            jax.tree.leaves((case.function if case.plain else jax.jit(case.function))(data, *case.shared()))
+        )
     pairs = zip(jax.tree.leaves(some_series(found, case.batch_axis)), expected, strict=True)
     return float(np.max([abs(own - exact).max() for own, exact in pairs]) / max(abs(part).max() for part in expected))
 
@@ -57,7 +59,23 @@ def copy_of(size):
     return burst_of(jax.jit(jnp.negative), jnp.zeros(size // 8, np.float32))
 
 
+def verdict(error):
+    return {"error": float(f"{error:.1e}"), "problem": "" if error <= LARGEST_ERROR else "wrong result"}
+
+
+def measure_plain(case):
+    """Such a call drives the device from the host, so its time includes the host's share."""
+    shared, times = case.shared(), []
+    for _ in range(2):
+        start = time.perf_counter()
+        found = case.function(case.data, *shared)
+        times.append(time.perf_counter() - start)
+    return {"ms": 1e3 * times[1], "compile s": round(times[0] - times[1], 1)} | verdict(error_of(found, case))
+
+
 def measure(case, rounds):
+    if case.plain:
+        return measure_plain(case)
     arguments = jax.block_until_ready((jax.device_put(case.data), *case.shared()))
     start = time.perf_counter()
     lowered = jax.jit(case.function).lower(*arguments)
@@ -74,10 +92,8 @@ def measure(case, rounds):
         "ms": float(milliseconds(times["case"])),
         "over a copy": str(ratio(times["case"], times["copy"])) if case.beside_a_copy else "",
         "compile s": round(compiling, 1),
-        "error": float(f"{error:.1e}"),
         "peak MB": (moved + memory.temp_size_in_bytes) / 1e6,
-        "problem": "" if error <= LARGEST_ERROR else "wrong result",
-    }
+    } | verdict(error)
 
 
 def row_for(name, make, rounds):

@@ -18,7 +18,7 @@ class Case(NamedTuple):
     """``function(data, *shared())``. `shared` is called for each precision, and gives the wavelets.
 
     If the series along `batch_axis` give results of their own, a few of them do for the check. Otherwise it is `None`.
-    A case that is bound by memory stands `beside_a_copy`.
+    A case that is bound by memory stands `beside_a_copy`. One that is `plain` cannot stand under `jit`.
     """
 
     function: Any
@@ -26,6 +26,7 @@ class Case(NamedTuple):
     shared: Any = tuple
     batch_axis: int | None = 0
     beside_a_copy: bool = True
+    plain: bool = False
 
 
 class Sizes(NamedTuple):
@@ -34,11 +35,12 @@ class Sizes(NamedTuple):
     images: tuple[int, int, int] = (64, 1024, 1024)
     grids: tuple[int, int] = (2048, 128)
     fits: tuple[int, int] = (65536, 256)
+    examples: tuple[int, int] = (4096, 1024)
     knots: int = 16384
     levels: int = LEVELS
 
 
-SMALL = Sizes((40, 64), (40, 64), (2, 32, 32), (4, 32), (4, 32), knots=32, levels=1)
+SMALL = Sizes((40, 64), (40, 64), (2, 32, 32), (4, 32), (4, 32), (12, 32), knots=32, levels=1)
 
 
 @functools.cache
@@ -130,8 +132,18 @@ def cases(small):
     def last_loss(_, w):
         return jnp.nanmin(jaxbsw.learn(w, steps=20, tolerance=0).history)
 
+    def from_examples():
+        def history(walks, w):
+            return jaxbsw.learn(w, examples=walks, steps=10, tolerance=0).history
+
+        def start():
+            return [wavelet(sizes.examples[1], "basis", sizes.levels)]
+
+        return Case(history, noise(sizes.examples).cumsum(1), start, None, beside_a_copy=False, plain=True)
+
     return transforms(sizes) | {
         "splines.fit": lambda: Case(fit, own_times(sizes.fits), beside_a_copy=False),
         "learn, 20 steps": lambda: Case(last_loss, (), poor_update, None, beside_a_copy=False),
+        "learn from examples, 10 steps": from_examples,
         "a design for each series": lambda: Case(jax.vmap(own_design), own_times(sizes.grids), beside_a_copy=False),
     }

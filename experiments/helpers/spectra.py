@@ -9,9 +9,10 @@ import numpy as np
 from tensorly.datasets import load_indian_pines
 
 
-def spectra():
-    """The wavelengths in order, and the scene with each band standardised."""
+def spectra(standardised=True):
+    """The wavelengths in order, and the scene, by default with each band standardised."""
     scene = load_indian_pines()
     wavelengths, cube = np.array(scene.ticks[1]), np.array(scene.tensor, np.float32)
     order = np.argsort(wavelengths)
-    return wavelengths[order], ((cube - cube.mean((0, 1))) / cube.std((0, 1)))[..., order]
+    cube = (cube - cube.mean((0, 1))) / cube.std((0, 1)) if standardised else cube
+    return wavelengths[order], cube[..., order]

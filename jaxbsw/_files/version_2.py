@@ -20,7 +20,7 @@ from .._variance.propagation import finest_gram, precisions
 from .._wavelet.layout import Layout
 from .._wavelet.stencil import stencils
 from .._wavelet.transform import Transform
-from .._wavelet.wavelet import Wavelet, knot_offsets, site_offsets
+from .._wavelet.wavelet import Wavelet, family_of, knot_offsets, site_offsets
 from .archive import checked
 
 # The name of each filter in the file, and its field. The names are the format: if a field changes, they stay.
@@ -36,7 +36,7 @@ MAX_REACH = 512
 
 def version_for(w: Wavelet) -> int:
     """The oldest version that holds `w`, so that as many releases as possible can read it."""
-    if w.transform.takes_samples != w.transform.has_residual or w.family in ("damped", "learned"):
+    if w.transform.takes_samples != w.transform.has_residual or family_of(w).of_basis:
         return 5
     return 4 if w.gram else 2 if w.period is None else 3
 
@@ -72,7 +72,7 @@ def encode(given: Wavelet, w: Wavelet) -> tuple[dict[str, Any], dict[str, np.nda
     }
     if version_for(w) >= 4:
         structure["periodic"] = w.period is not None
-    if w.family == "prediction":
+    if family_of(w).takes_weights and not family_of(w).of_basis:
         # The filters say all that the rule did, so releases that know no rules can read it as their own family.
         structure |= {"family": "interpolating", "order": w.order + w.order % 2, "neighbours": w.order}
     return structure, {name: np.asarray(a) for name, a in (arrays | {n: b.values for n, b in bands.items()}).items()}

@@ -120,18 +120,18 @@ def _descend(
     size = problem.examples.shape[1]
     unconstrained = AugmentedLagrangian(scale=np.float64(size), constrained=zeros, multipliers=zeros, penalty=zeros[0])
     point, state = Point.at(zeros, loss, problem), optimiser.start(problem, zeros)
-    stopping, history = Stopping(tolerance, size, unconstrained.slope(point)), [np.exp(point.loss)]
+    stopping, history = Stopping(tolerance, size, unconstrained.slope(point)), [float(np.exp(point.loss))]
 
     def evaluate(parameters: Parameters) -> Point:
         return Point.at(parameters, loss, problem)
 
     for step in range(1, steps + 1):
         point, state, stuck = optimiser.step(state, point, unconstrained, evaluate, problem)
-        history.append(np.exp(point.loss))
+        history.append(float(np.exp(point.loss)))
         status = Status(int(status_after(np.array(history), step, unconstrained.slope(point), stuck, stopping)))
         if status == Status.DIVERGED:
             return status, history
-        if watch(step, float(history[-1]), point.parameters) and status != Status.CONVERGED:
+        if watch(step, history[-1], point.parameters) and status != Status.CONVERGED:
             status = Status.STOPPED
         if step <= _PATIENCE or step % _JUDGED_EVERY == 0 or step == steps or status != Status.RUNNING:
             judge.consider(problem.at(point.parameters), step)

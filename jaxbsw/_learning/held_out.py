@@ -16,6 +16,8 @@ from .coding import Examples, floors_for
 _RUNS, _EVERY = 16, 4
 # The share of the terms from which the held-out examples are rebuilt.
 _KEPT = 0.1
+# That error may rise by this share at most, with so many standard errors to spare.
+_HARM, _STANDARD_ERRORS = 0.1, 3
 # No coefficient's variance under the noise, times its function's squared norm, may pass this or twice the start's most.
 _WELL_CONDITIONED = 4.0
 
@@ -51,13 +53,17 @@ class Judge:
     def consider(self, w: Wavelet, step: int) -> None:
         score, first = self._score(w), self._first
         self._mean_logs[step] = score.mean_log
-        # The loss can fall while sparse signals are rebuilt worse. So their error must fall too, and by more than luck:
-        # by its standard error, and since a few examples tell little of that, by the share of one example.
-        rises = score.errors - first.errors
-        luck = rises.std() / np.sqrt(self._distinct - 1) + first.errors.mean() / self._distinct
         conditioned = score.condition <= max(_WELL_CONDITIONED, 2 * first.condition)
-        if score.mean_log < self._least.mean_log and rises.mean() <= -luck and conditioned:
+        if score.mean_log < self._least.mean_log and self._is_harmless(score) and conditioned:
             self.best, self.step, self._least = w, step, score
+
+    def _is_harmless(self, score: Score) -> bool:
+        """The loss can fall while sparse signals are rebuilt worse, so the rise of their error is bounded too."""
+        rises = score.errors - self._first.errors
+        standard_error = rises.std() / np.sqrt(self._distinct - 1)
+        # Two or three examples tell little of that standard error, so they have to show a fall.
+        allowed = _HARM - 1.5 / self._distinct**2
+        return rises.mean() + _STANDARD_ERRORS * standard_error <= allowed * self._first.errors.mean()
 
     def gain_since(self, step: int) -> float:
         """By how much later steps have lowered the least mean log, whether or not their wavelets were taken."""

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, Protocol
+from typing import Any, Protocol, runtime_checkable
 
 import jax
 import jax.numpy as jnp
@@ -32,12 +32,14 @@ Objective = Callable[[Wavelet], Any]
 Parameters = Float[Array, " parameters"]
 
 
+@runtime_checkable
 class AnyProblem(Protocol):
     """What an optimiser knows of a problem: a pytree, which cuts a vector of parameters into one array a level."""
 
     def unflatten(self, parameters: Parameters) -> PerLevel[Array]: ...
 
 
+@runtime_checkable
 class AnyLoss(Protocol):
     """What an optimiser knows of a loss. Compiled steps take `w` as an argument, and hand it to `differentiable`."""
 

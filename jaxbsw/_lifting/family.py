@@ -26,6 +26,7 @@ class Family:
         spline_order: The order of the B-splines that stand for the finest scaling functions.
         steps: The lifting steps of a level. They are `None` if each level's filters are given instead.
         takes_weights: Whether the steps take the weights of the level's prediction, from a rule or from learning.
+        of_basis: Whether its wavelets all stem from `design_basis`.
         reach: How many slots away the steps read a knot.
         support: How many fine slots a coarse scaling function covers, below and above its own.
         interpolating: Whether the coarse coefficients before the update are the even fine ones.
@@ -41,6 +42,7 @@ class Family:
     interpolating: bool
     predicts_untouched: bool
     takes_weights: bool = False
+    of_basis: bool = False
 
     def filters(self, grid: Grid, decimated: bool, weights: Array | None = None) -> Filters:
         """The filters of a level before its update, with a column for each slot."""
@@ -84,7 +86,8 @@ def _damped(order: int) -> Family:
     """That of `design_basis`. As for Deslauriers-Dubuc, the finest values are joined by lines."""
     if order != 4:
         raise ValueError(f"The damped family has the order 4, not {order}.")
-    return dataclasses.replace(_deslauriers_dubuc(order), name="damped", steps=damped_steps, reach=4, support=(3, 3))
+    like = _deslauriers_dubuc(order)
+    return dataclasses.replace(like, name="damped", steps=damped_steps, reach=4, support=(3, 3), of_basis=True)
 
 
 def _learned(neighbours: int) -> Family:
@@ -93,7 +96,9 @@ def _learned(neighbours: int) -> Family:
         raise ValueError(f"The learned family has the orders 2 and 4, not {neighbours}.")
     steps, support = functools.partial(given_steps, count=neighbours), (neighbours - 1, neighbours - 1)
     like = _deslauriers_dubuc(neighbours)
-    return dataclasses.replace(like, name="learned", steps=steps, reach=neighbours, support=support, takes_weights=True)
+    return dataclasses.replace(
+        like, name="learned", steps=steps, reach=neighbours, support=support, takes_weights=True, of_basis=True
+    )
 
 
 def _custom(order: int) -> Family:

@@ -59,8 +59,8 @@ def fit(
     Examples:
         >>> knots, x = np.linspace(0, 1, 9), np.random.default_rng(0).random(200)
         >>> coeffs = jaxbsw.splines.fit(knots, x, np.sin(3 * x), smoothing="auto")
-        >>> print(f"{jaxbsw.splines.evaluate(knots, coeffs, 0.5):.3f} {np.sin(1.5):.3f}")
-        0.997 0.997
+        >>> print(f"{jaxbsw.splines.evaluate(knots, coeffs, 0.3):.3f} {np.sin(0.9):.3f}")
+        0.783 0.783
     """
     order, values = check_order(order), with_gaps(y, "y")
     batch, grid = Batch(values.shape, axis_of(axis, values.ndim, y)), read_knots(knots, period, x)

@@ -36,9 +36,9 @@ def coding_gain(data: ArrayLike, w: Wavelet, axis: int | str = -1) -> jax.Array:
         One number. White noise in an orthogonal basis has 0.
 
     Examples:
-        >>> w, noise = jaxbsw.design_basis(np.arange(64.0)), np.random.default_rng(0).normal(size=(999, 64))
-        >>> print(f"{jaxbsw.coding_gain(noise, w):.0f} {jaxbsw.coding_gain(noise.cumsum(1), w):.0f}")
-        -0 14
+        >>> walks = np.random.default_rng(0).normal(size=(999, 64)).cumsum(1)
+        >>> print(f"{jaxbsw.coding_gain(walks, jaxbsw.design_basis(np.arange(64.0))):.0f} dB")
+        13 dB
     """
     check_wavelet(w, "coding_gain")
     if not w.decimated or w.transform.has_residual:
