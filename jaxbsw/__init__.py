@@ -23,7 +23,7 @@ from ._transforms.arrays import array_to_coeffs, coeffs_to_array
 from ._transforms.coding import coding_gain
 from ._transforms.one_axis import iswt, mra, swt, wavedec, waverec
 from ._transforms.projection import orthogonal_projection
-from ._transforms.separable import iswtn, swtn, wavedecn, waverecn
+from ._transforms.separable import iswtn, mran, swtn, wavedecn, waverecn
 from ._transforms.thresholding import threshold
 from ._variance.diagnostics import coefficient_variances, reconstruction_variance, threshold_gain, variance_propagation
 from ._wavelet.matrices import matrices
@@ -62,6 +62,7 @@ __all__ = [
     "load",
     "matrices",
     "mra",
+    "mran",
     "orthogonal_projection",
     "parametrize",
     "plot",

@@ -59,6 +59,13 @@ def as_one_array(y):
     return array, jaxbsw.array_to_coeffs(array, w, normalize=True, residual=False)
 
 
+def as_one_image(y):
+    pair = [jaxbsw.design_basis(uneven(size), levels=1) for size in (3, y.shape[-1])]
+    image = jnp.stack([y, y**2, rough(y)], -2)
+    array = jaxbsw.coeffs_to_array(jaxbsw.wavedecn(image, pair), pair, normalize=True)
+    return jaxbsw.array_to_coeffs(array, pair, normalize=True), jaxbsw.mran(image, pair)
+
+
 def diagnostics(y):
     w = trained(y)
     variances = jaxbsw.coefficient_variances(w), jaxbsw.reconstruction_variance(w)
@@ -121,6 +128,7 @@ ON_DATA = {
     "wavedecn waverecn": round_trip(jaxbsw.wavedecn, jaxbsw.waverecn, listed=True),
     "swtn iswtn": round_trip(jaxbsw.swtn, jaxbsw.iswtn, listed=True, decimated=False),
     "mra threshold": lambda y: jaxbsw.threshold(jaxbsw.mra(y, wavelet(y.shape[-1]))[0], 0.1),
+    "mran coeffs_to_array array_to_coeffs": as_one_image,
     "orthogonal_projection": lambda y: jaxbsw.orthogonal_projection(y, wavelet(y.shape[-1])),
     "coding_gain": lambda y: jaxbsw.coding_gain(y, jaxbsw.design_basis(uneven(y.shape[-1]), levels=1)),
     "splines.fit": lambda x: splines.fit(KNOTS, x, rough(x)),

@@ -195,11 +195,11 @@ def read_coefficients(coeffs: Sequence[ArrayLike | None], w: Wavelet, axis: Any)
 
 
 def in_dtype(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Let ``function(transforms, arrays, ...)`` take a `dtype` for its results, and arrays of several dtypes."""
+    """Let ``function(weights, arrays, ...)`` take a `dtype` for its results, and arrays of several dtypes."""
 
-    def converting(transforms: Any, arrays: Any, dtype: np.dtype | None, **options: Any) -> Any:
+    def converting(weights: Any, arrays: Any, dtype: np.dtype | None, **options: Any) -> Any:
         working = working_dtype(dtype, *jax.tree.leaves(arrays))
-        found = function(transforms, jax.tree.map(lambda part: part.astype(working), arrays), **options)
+        found = function(weights, jax.tree.map(lambda part: part.astype(working), arrays), **options)
         return found if dtype is None else jax.tree.map(lambda part: part.astype(dtype), found)
 
     converting.__name__ = function.__name__

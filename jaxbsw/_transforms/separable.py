@@ -1,21 +1,18 @@
 """Separable transforms on rectilinear grids."""
 
-import itertools
 from collections.abc import Callable, Sequence
-from numbers import Integral
 from typing import Any
 
 import jax
+import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from .._engine import Array, Flat, compiled, private_copy, run, window
-from .._inputs.labels import axis_of
-from .._inputs.numbers import as_data, as_parts, result_dtype
+from .._inputs.numbers import as_data, result_dtype
 from .._wavelet.transform import Transform
 from .._wavelet.wavelet import Wavelet, check_wavelet
+from .blocks import depth, last_reached, read_axes, read_blocks
 from .one_axis import check_data, in_dtype, transform_for
-
-_FORWARD = {"waverecn": "wavedecn", "iswtn": "swtn"}
 
 
 def wavedecn(
@@ -118,86 +115,55 @@ def iswtn(
     return _inverse(coeffs, wavelets, axes, dtype, "iswtn")
 
 
+def mran(
+    data: ArrayLike,
+    wavelets: Sequence[Wavelet],
+    axes: Sequence[int | str] | int | str | None = None,
+    *,
+    dtype: DTypeLike | None = None,
+) -> list[Any]:
+    """The multiresolution analysis of an image or a volume: components by scale and direction, which add up to it.
+
+    Args:
+        data: An array with as many entries along each of `axes` as its wavelet takes. Its other axes are a batch.
+        wavelets: A list with one wavelet for each of `axes`. Either all are decimated, or none is.
+        axes: One axis or several, by number or by the names of an xarray's dimensions. By default the last ones.
+        dtype: That of the results, as in `wavedec`.
+
+    Returns:
+        A list with the structure of that of `wavedecn` or `swtn`. Each of its arrays has the shape of `data`, and is
+            the reconstruction from the entry in its place alone.
+
+    Examples:
+        >>> pair = [jaxbsw.design_basis(np.arange(n) ** 1.2, levels=2) for n in (20, 30)]
+        >>> image = np.random.default_rng(0).normal(size=(20, 30))
+        >>> parts = jaxbsw.mran(image, pair)
+        >>> parts[1]["ad"].shape, bool(np.allclose(sum(jax.tree.leaves(parts)), image, atol=1e-5))
+        ((20, 30), True)
+    """
+    return _forward(data, wavelets, axes, dtype, "mran")
+
+
 def _forward(data: ArrayLike, wavelets: Sequence[Wavelet], axes: Any, dtype: Any, caller: str) -> list[Any]:
     array = as_data(data, "data")
-    transforms, places = _check(wavelets, axes, data, array, caller)
+    places = read_axes(wavelets, axes, data, array.ndim, caller)
+    if caller == "mran" and len({w.decimated for w in wavelets}) > 1:
+        raise ValueError("mran cannot mix decimated and non-decimated wavelets. Design all with the same decimated.")
     for w, axis in zip(wavelets, places, strict=True):
+        check_wavelet(w, caller, None if caller == "mran" else caller == "wavedecn")
         check_data(data, array, w, axis, "axes")
-    return _decompose(
-        [own.flat for own in transforms], private_copy(array), axes=places, dtype=result_dtype(dtype, array)
-    )
+    function = _components if caller == "mran" else _decompose
+    return function(_flats(wavelets, array.dtype), private_copy(array), axes=places, dtype=result_dtype(dtype, array))
 
 
 def _inverse(coeffs: Sequence[Any], wavelets: Sequence[Wavelet], axes: Any, dtype: Any, caller: str) -> jax.Array:
-    given = _named(coeffs) if isinstance(coeffs, list | tuple) else {}
-    if not given:
-        raise ValueError(
-            f"coeffs must be the list that {_FORWARD[caller]} returned, with at least one array left in it."
-        )
-    arrays, name = dict(zip(given, as_parts(given), strict=True)), next(iter(given))
-    transforms, axes = _check(wavelets, axes, given[name], arrays[name], caller)
-    template = _shapes(transforms, axes, arrays[name].shape)
-    found, expected = {name: part.shape for name, part in arrays.items()}, _named(template)
-    if len(coeffs) != len(template) or not found.items() <= expected.items():
-        raise ValueError(
-            f"coeffs has {len(coeffs)} entries with the shapes {found}, but should have {len(template)} with "
-            f"{expected}. Use the wavelets and the axes that made the coefficients. "
-            "To leave a part out, put None in its place."
-        )
-    parts = [
-        {key: arrays.get(_name(i, key)) for key in entry} if isinstance(entry, dict) else arrays.get(_name(i))
-        for i, entry in enumerate(template)
-    ]
-    dtype = result_dtype(dtype, *arrays.values())
-    return _reconstruct([own.flat for own in transforms], parts, axes=axes, dtype=dtype)
+    parts, places = read_blocks(coeffs, wavelets, axes, caller, decimated=caller == "waverecn")
+    given = jax.tree.leaves(parts)
+    return _reconstruct(_flats(wavelets, given[0].dtype), parts, axes=places, dtype=result_dtype(dtype, *given))
 
 
-def _shapes(transforms: list[Transform], axes: tuple[int, ...], example: tuple[int, ...]) -> list[Any]:
-    """Those of the coefficient list, for the batch that one `example` has."""
-
-    def shape(lengths: Sequence[int]) -> tuple[int, ...]:
-        return tuple((dict(enumerate(example)) | dict(zip(axes, lengths, strict=True))).values())
-
-    found: list[Any] = [shape([transform.sizes[0] for transform in transforms])]
-    for level in reversed(range(_depth(transforms))):
-        lengths = [_lengths(transform, level) for transform in transforms]
-        _, *keys = itertools.product(*lengths)
-        found.append({"".join(key): shape([own[k] for own, k in zip(lengths, key, strict=True)]) for key in keys})
-    if any(transform.has_residual for transform in transforms):
-        found.append(shape([transform.size for transform in transforms]))
-    return found
-
-
-def _lengths(transform: Transform, level: int) -> dict[str, int]:
-    """Along one axis, for each letter that a key may have there."""
-    layout, own = transform.layout, min(level, transform.layout.levels - 1)
-    coarse = {"a": (layout.coarse(own) if layout.decimated else layout.live_coarse(own)).size}
-    return coarse | {"d": layout.details(level).size} if _goes_on(transform, level) else coarse
-
-
-def _name(place: int, key: str | None = None) -> str:
-    return f"coeffs[{place}]" if key is None else f"coeffs[{place}][{key!r}]"
-
-
-def _named(coeffs: Sequence[Any]) -> dict[str, Any]:
-    """The arrays that are there."""
-    entries = (entry if isinstance(entry, dict) else {None: entry} for entry in coeffs)
-    return {_name(i, key): part for i, entry in enumerate(entries) for key, part in entry.items() if part is not None}
-
-
-def _check(
-    wavelets: Sequence[Wavelet], axes: Any, given: Any, data: Array, caller: str
-) -> tuple[list[Transform], tuple[int, ...]]:
-    ndim = data.ndim
-    if not isinstance(wavelets, list | tuple) or not 1 <= len(wavelets) <= ndim:
-        raise ValueError(f"wavelets must be a list with one wavelet for each transformed axis: 1 to {ndim} here.")
-    for w in wavelets:
-        check_wavelet(w, caller, decimated=caller in ("wavedecn", "waverecn"))
-    named = range(-len(wavelets), 0) if axes is None else [axes] if isinstance(axes, str | Integral) else axes
-    places = tuple(axis_of(axis, ndim, given, "axes") for axis in named)
-    if not len(set(places)) == len(places) == len(wavelets):
-        raise ValueError(f"axes must name {len(wavelets)} different axes, one for each wavelet, not {axes}.")
-    return [transform_for(w, data.dtype) for w in wavelets], places
+def _flats(wavelets: Sequence[Wavelet], dtype: np.dtype) -> list[Flat[Transform]]:
+    return [transform_for(w, dtype).flat for w in wavelets]
 
 
 def _on_each_axis(
@@ -212,15 +178,11 @@ def _framed(part: Any, key: str, transforms: list[Transform], axes: tuple[int, .
     """Crop the padding that a non-decimated level has along its coarse axes, or `pad` it again."""
     for letter, transform, axis in zip(key, transforms, axes, strict=True):
         if part is not None and letter == "a" and not transform.layout.decimated:
-            own = min(level, transform.layout.levels - 1)
+            own = last_reached(transform.layout, level)
             held, live = transform.layout.coarse(own), transform.layout.live_coarse(own)
             old, new = (live, held) if pad else (held, live)
             part = window(part, new.first - old.first, new.size, axis)
     return part
-
-
-def _depth(transforms: list[Transform]) -> int:
-    return max(transform.layout.levels for transform in transforms)
 
 
 def _goes_on(transform: Transform, level: int) -> bool:
@@ -249,7 +211,7 @@ def _decompose_along(flats: list[Flat[Transform]], data: Array, axes: tuple[int,
     coarse = _on_each_axis(Transform.to_spline, transforms, data, axes)
     has_residual = any(transform.has_residual for transform in transforms)
     coeffs: list[Any] = [_residual(transforms, data, coarse, axes)] if has_residual else []
-    for level in range(_depth(transforms)):
+    for level in range(depth([transform.layout for transform in transforms])):
         parts = {"": coarse}
         for transform, axis in zip(transforms, axes, strict=True):
             for key in list(parts):
@@ -264,7 +226,7 @@ def _decompose_along(flats: list[Flat[Transform]], data: Array, axes: tuple[int,
 def _reconstruct_along(flats: list[Flat[Transform]], coeffs: list[Any], axes: tuple[int, ...]) -> Any:
     transforms = [flat.tree for flat in flats]
     coarse, *rest = coeffs
-    for level in reversed(range(_depth(transforms))):
+    for level in reversed(range(depth([transform.layout for transform in transforms]))):
         parts = {key: _framed(part, key, transforms, axes, level, True) for key, part in rest.pop(0).items()}
         parts["a" * len(axes)] = coarse
         for i, axis in reversed(list(enumerate(axes))):
@@ -276,5 +238,13 @@ def _reconstruct_along(flats: list[Flat[Transform]], coeffs: list[Any], axes: tu
     return _samples(transforms, coarse, rest[0] if rest else None, axes)
 
 
+def _components_along(flats: list[Flat[Transform]], data: Array, axes: tuple[int, ...]) -> Any:
+    blocks, structure = jax.tree.flatten(_decompose_along(flats, data, axes))
+    alone = ([block if i == kept else None for i, block in enumerate(blocks)] for kept in range(len(blocks)))
+    components = [_reconstruct_along(flats, jax.tree.unflatten(structure, own), axes) for own in alone]
+    return jax.tree.unflatten(structure, components)
+
+
+_components = compiled(in_dtype(_components_along), ["axes", "dtype"])
 _decompose = compiled(in_dtype(_decompose_along), ["axes", "dtype"])
 _reconstruct = compiled(in_dtype(_reconstruct_along), ["axes", "dtype"])

@@ -1,23 +1,23 @@
 """Shrink coefficients, as the paper's section 4.2 does to compress and to denoise."""
 
-from collections.abc import Callable
 from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Inexact
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, DTypeLike
 
 from .._engine import Array, Scalar, compiled, in_host_memory, is_on_device, namespace, nan_unless, private_copy
-from .._inputs.numbers import as_data, in_unit, unit_of
+from .._inputs.numbers import as_data, in_unit, result_dtype, unit_of
 from .._inputs.options import choice
+from .one_axis import in_dtype
 
 Mode = Literal["soft", "hard", "garrote"]
 MODES = ("soft", "hard", "garrote")
 
 
-def threshold(data: ArrayLike, value: ArrayLike, mode: Mode = "soft") -> jax.Array:
+def threshold(data: ArrayLike, value: ArrayLike, mode: Mode = "soft", *, dtype: DTypeLike | None = None) -> jax.Array:
     """Zero the entries of `data` whose magnitude is at most `value`, and shrink the others.
 
     Results and gradients are finite at zero, for tiny data, and for an infinite `value`.
@@ -28,6 +28,7 @@ def threshold(data: ArrayLike, value: ArrayLike, mode: Mode = "soft") -> jax.Arr
             accelerator, it gives NaN.
         mode: ``"hard"`` keeps the large entries, ``"soft"`` takes `value` off their magnitude, and ``"garrote"`` takes
             off ``value ** 2 / magnitude``.
+        dtype: That of the result, as in `wavedec`.
 
     Returns:
         An array of the broadcast shape.
@@ -46,7 +47,8 @@ def threshold(data: ArrayLike, value: ArrayLike, mode: Mode = "soft") -> jax.Arr
     limit: Any = value if stays else in_unit(value, "value", unit_of(data), difference=True)
     if in_host_memory(limit) and not np.all(np.asarray(limit) >= 0):
         raise ValueError("value must not be negative or NaN: it is compared with magnitudes.")
-    return _threshold(private_copy(as_data(data, "data")), limit, mode=mode)
+    array = as_data(data, "data")
+    return _threshold(limit, private_copy(array), dtype=result_dtype(dtype, array), mode=mode)
 
 
 def _can_stay_on_device(value: Any, data: Any) -> bool:
@@ -77,6 +79,8 @@ def shrink(data: Inexact[Array, "..."], value: Scalar, mode: str) -> Inexact[Arr
     return xp.where(small, 0, large * (1 - (ratio if mode == "soft" else ratio**2)))
 
 
-_threshold: Callable[..., Any] = compiled(
-    lambda data, value, mode: nan_unless(shrink(data, value.astype(data.real.dtype), mode), value >= 0), ["mode"]
-)
+def _shrunk(value: Array, data: Array, mode: str) -> Any:
+    return nan_unless(shrink(data, value.astype(data.real.dtype), mode), value >= 0)
+
+
+_threshold = compiled(in_dtype(_shrunk), ["dtype", "mode"])

@@ -2,7 +2,7 @@
 
 import functools
 import weakref
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -21,22 +21,28 @@ from .._engine import (
     to_device,
     to_host,
     whole_entries,
+    window,
 )
 from .._lifting.level import Level
 from .._wavelet.wavelet import Wavelet
 from .propagation import finest_covariance_of, propagate
 
+
+class Deviations(NamedTuple):
+    """Those of the whole coefficient list, end to end, and if it is decimated of each level's `coarse` coefficients."""
+
+    listed: Float[Array, " coefficients"]
+    coarse: tuple[Array, ...]
+
+
 # A deviation is rounding if it is below so many roundings of what its terms would give if none cancelled.
 _ROUNDINGS = 16
 # Those of each concrete wavelet that is still in use, on the device, by their rounding and their precision.
-_KNOWN: weakref.WeakKeyDictionary[Wavelet, dict[tuple[float, np.dtype], Array]] = weakref.WeakKeyDictionary()
+_KNOWN: weakref.WeakKeyDictionary[Wavelet, dict[tuple[float, np.dtype], Deviations]] = weakref.WeakKeyDictionary()
 
 
-def deviations(w: Wavelet, dtype: np.dtype) -> Float[Array, " coefficients"]:
-    """Those of the whole coefficient list, end to end, for data of this `dtype`.
-
-    They are worked out in float64 also if `w` is traced, so the same ones count as zero.
-    """
+def deviations(w: Wavelet, dtype: np.dtype) -> Deviations:
+    """For data of this `dtype`. A traced `w` is worked on in float64 too, so the same ones count as zero."""
     rounding = _ROUNDINGS * float(max(np.finfo(dtype).eps, np.finfo(w.dtype).eps))
     if w not in _KNOWN and is_traced(w):
         return _traced(w, rounding=rounding)
@@ -64,7 +70,9 @@ def _deviations(w: Wavelet, rounding: float) -> Any:
         parts.append(variances(identity + -(collocation @ prefilter), terms, w.covariance))
     elif w.transform.has_residual:
         parts.append(0 * diagonal)
-    return safe_sqrt(namespace(parts).concatenate(parts))
+    levels = range(w.levels if w.decimated else 0)
+    coarse = tuple(safe_sqrt(window(found[level][0], *w.transform.layout.coarse(level))) for level in levels)
+    return Deviations(safe_sqrt(namespace(parts).concatenate(parts)), coarse)
 
 
 def _sizes(band: Band) -> Band:

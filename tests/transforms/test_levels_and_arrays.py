@@ -158,7 +158,7 @@ def test_a_wavelet_works_its_deviations_out_once_for_each_precision(monkeypatch)
     assert len(calls) == 1
     assert_all_close([array, *back], [expected, *coeffs], 1e-5)
     with jax.enable_x64(True):
-        assert deviations.deviations(w, np.dtype("float32")).dtype == np.float64
+        assert deviations.deviations(w, np.dtype("float32")).listed.dtype == np.float64
     alive = weakref.ref(w)
     del w
     jax.clear_caches()
