@@ -22,8 +22,9 @@ from .optimisers import LBFGS, Optax
 
 # With fewer distinct examples, those that are held out cannot tell a gain from luck.
 _FEWEST = 10
-# A run ends once so many steps have lowered the held-out loss by less than so many times the tolerance.
-_PATIENCE, _SLACK = 20, 300
+# A run ends once so many steps have lowered the held-out loss by less than so many times the tolerance, plus so many
+# times the tolerance of all that it has fallen. At the default that is 0.01 dB and a hundredth of the gain.
+_PATIENCE, _SLACK, _RELATIVE_SLACK = 20, 300, 1000
 # Judging a step costs as much as taking one. So after the first few, only one in so many is judged.
 _JUDGED_EVERY = 5
 
@@ -135,7 +136,8 @@ def _descend(
             status = Status.STOPPED
         if step <= _PATIENCE or step % _JUDGED_EVERY == 0 or step == steps or status != Status.RUNNING:
             judge.consider(problem.at(point.parameters), step)
-        if status == Status.RUNNING and judge.gain_since(step - _PATIENCE) < _SLACK * tolerance:
+        negligible = tolerance * (_SLACK + _RELATIVE_SLACK * judge.gain_since(0))
+        if status == Status.RUNNING and judge.gain_since(step - _PATIENCE) < negligible:
             status = Status.CONVERGED
         if status != Status.RUNNING:
             return status, history
