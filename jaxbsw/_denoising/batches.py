@@ -43,13 +43,13 @@ def on_host(
     repeats: Repeats,
     designed: Pipeline | None = None,
 ) -> Smoothed:
-    """Copies are left out, and are outliers if their source is. A pipeline that is `designed` counts on them."""
+    """Copies are left out, so a pipeline that is `designed` serves only if there are none."""
     if not repeats.copies.any():
         if designed:
             return in_chunks(designed, values, levels)
         return _grid_by_grid(points, weights, values, levels, period, method)
     found = _grid_by_grid(points, repeats.counted_once(weights), values, levels, period, method)
-    return found._replace(outliers=repeats.passed_on(found.outliers))
+    return found.with_copies(repeats)
 
 
 def _grid_by_grid(points: Rows, weights: Rows, values: Rows, levels: Levels, period: Any, method: Method) -> Smoothed:
@@ -135,7 +135,7 @@ def _map_over_grids(points: Array, weights: Array, values: Array, levels: Any, p
             pipeline = Pipeline.of(x, repeats.counted_once(given), length, method)
             found = cast(pipeline, y.dtype)(y[None], None if level is None else level[None].astype(y.dtype))
             found = found._replace(**{name: getattr(found, name)[0] for name in PER_SERIES})
-            return found._replace(outliers=repeats.passed_on(found.outliers))
+            return found.with_copies(repeats)
 
         # Traced once, though both platforms below call it.
         together = jax.vmap(compiled(one))

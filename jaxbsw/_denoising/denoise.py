@@ -131,7 +131,7 @@ def _on_host(
     warn_if_in_doubt(repeats, shape, "sigma", stacklevel=4)
     for field in PER_SERIES if not usable.all() else ():
         blanked = np.array(getattr(found, field))
-        blanked[~usable] = False if field == "outliers" else np.nan
+        blanked[~usable] = False if blanked.dtype == bool else np.nan
         found = found._replace(**{field: blanked})
     return found
 

@@ -41,6 +41,8 @@ class Denoised:
         sigma: For each series, the standard deviation of the noise at weight 1. If that changes along the series, it
             is the typical one.
         outliers: In the shape of y, the points that ``robust=True`` ignored.
+        repeated: In the shape of y, the points that were left out as copies of a measurement or as a filled gap. It is
+            `None` in a pickle from before version 0.4, which did not record them.
         correlation: For each series, that of the noise at neighbouring points. It is 0 without ``correlated=True``.
         orders: The orders of the wavelets that were used.
         blend: For each series, the weight of each of `orders`.
@@ -51,6 +53,7 @@ class Denoised:
     values: Any
     sigma: Any
     outliers: Bool[Array, "..."]
+    repeated: Bool[Array, "..."] | None
     correlation: Any
     blend: Float[Array, "*series orders"]
     thresholds: Float[Array, "*series orders levels"]
@@ -189,6 +192,7 @@ def result(
         values=batch.restore(found.values, found.values.shape[-1:]),
         sigma=shaped(found.sigma, 0)[()],
         outliers=batch.restore(found.outliers, found.outliers.shape[-1:]),
+        repeated=batch.restore(found.repeated, found.repeated.shape[-1:]),
         correlation=shaped(found.correlation, 0)[()],
         blend=shaped(found.blend, 1),
         thresholds=shaped(found.thresholds, 2),

@@ -9,6 +9,7 @@ from jaxtyping import Bool, Float, Int
 
 from .._engine import Array, Band, namespace, nan_unless, progress, pytree, static, stop_gradient
 from .._inputs.weights import zeroed
+from .._series.repeats import Repeats
 from .._series.sites import Sites, phases
 from .noise.level import Noise, differences, estimate_noise
 from .noise.outliers import OUTLIER_WEIGHT, initial_robustness, peaks, running_median
@@ -36,6 +37,7 @@ class Smoothed(NamedTuple):
 
     values: Float[Array, "*series points"]
     outliers: Bool[Array, "*series points"]
+    repeated: Bool[Array, "*series points"]
     sigma: Float[Array, "*series"]
     correlation: Float[Array, "*series"]
     thresholds: Float[Array, "*series orders levels"]
@@ -43,6 +45,10 @@ class Smoothed(NamedTuple):
     pieces: Float[Array, "*series parts sites"]
     sites: Float[Array, "... sites"]
     last: Int[Array, "..."]
+
+    def with_copies(self, repeats: Repeats) -> "Smoothed":
+        """For a fit that has left them out. A copy is an outlier if its source is."""
+        return self._replace(outliers=repeats.passed_on(self.outliers), repeated=repeats.copies)
 
 
 PER_SERIES = Smoothed._fields[:-2]
@@ -146,7 +152,8 @@ class Pipeline:
         found = (noise.level * rescaling * unit * self.weight_scale)[:, 0] if sigma is None else sigma
         stacked = stacked if self.period is None else one_period(stacked, sites)
         outliers = (robustness < OUTLIER_WEIGHT) & (sites.share > 0)
-        results = xp.where(xp.isnan(self.x), np.nan, values), outliers, found, correlation, *estimate[1:], stacked
+        values = xp.where(xp.isnan(self.x), np.nan, values)
+        results = values, outliers, xp.zeros_like(outliers), found, correlation, *estimate[1:], stacked
         return Smoothed(*nan_unless(results, self.valid), *self.curve_sites)
 
     def _standardised(self, y: Array) -> _Standardised:

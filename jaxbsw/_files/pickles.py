@@ -3,13 +3,12 @@
 A concrete wavelet is pickled as the members of its file. Every other private class is pickled as a record: its name in
 `_RECORDS`, and its fields. So a new pickle names only `wavelet`, `rebuild` and `record` in this module, and those three
 must stay here. Pickles from release ad5eb81 name the classes by the paths that they had then, which are the names in
-`_RECORDS`. Importing this module makes those paths lead to today's classes.
+`_RECORDS`. `register` makes those paths lead to today's classes.
 """
 
 import copyreg
 import dataclasses
 import pickle
-import sys
 import types
 from typing import Any
 
@@ -44,6 +43,7 @@ from .._wavelet.stencil import Stencil
 from .._wavelet.transform import Transform
 from .._wavelet.wavelet import Wavelet, on_device, with_levels
 from . import version_2
+from .former_paths import provide
 from .storage import FORMAT_VERSION
 
 # The names on the left are the format. If a class moves, they stay.
@@ -157,7 +157,7 @@ def _upgraded(cls: type, state: dict[str, Any]) -> dict[str, Any]:
     if cls is Transform:
         state.setdefault("has_residual", state.get("takes_samples"))
     if cls is Denoised:
-        state.setdefault("_end", None)
+        state = {"_end": None, "repeated": None} | state
     if cls is Denoised and "_period" in state:
         state["_period_digits"] = period_digits(to_host(state.pop("_period")))
     if cls is Denoiser and "_pipeline" in state and "_period_digits" not in state:
@@ -191,19 +191,9 @@ _OTHER_PATHS = {
 }
 
 
-def _provide(path: str, cls: type) -> None:
-    """Let pickle find `cls` under a former path, for which empty modules stand in."""
-    *folders, name = f"jaxbsw.{path}".split(".")
-    for depth in range(2, len(folders) + 1):
-        module = ".".join(folders[:depth])
-        sys.modules.setdefault(module, types.ModuleType(module))
-    vars(sys.modules[module]).setdefault(name, cls)
-
-
 def register() -> None:
-    """Call it once all of the package is imported, so that no empty module takes the place of a real one."""
+    """Call it once all of the package is imported."""
     for cls in _RECORDS.values():
         copyreg.pickle(cls, _reduce)
         cls.__setstate__ = _fill
-    for path, cls in (_RECORDS | _OTHER_PATHS).items():
-        _provide(path, cls)
+    provide({f"jaxbsw.{path}": cls for path, cls in (_RECORDS | _OTHER_PATHS).items()})

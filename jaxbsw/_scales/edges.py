@@ -21,6 +21,8 @@ Row = Float[np.ndarray, " _size"]
 _FEWEST_CYCLES = 3
 # The record may be so many times as long as its shortest gap. Each octave between the two costs time.
 _WIDEST = 1e18
+# Fewer stretches than this, between gaps so many times as long as they are, tell nothing of cycles longer than they.
+_FEWEST_STRETCHES, _LONG_GAP = 9, 16
 _PER_SECOND = (
     "For dates and durations they are cycles per second: for periods in days, pass 1 / (86400 * periods), sorted."
 )
@@ -71,3 +73,32 @@ def warn_if_none_is_told(edges: Row, grids: list[Row], origin: Origin) -> None:
             RuntimeWarning,
             stacklevel=3,
         )
+
+
+def warn_of_long_gaps(edges: Row, grids: list[Row], origin: Origin) -> None:
+    """Only the prior speaks for the bands between the length of the record and that of its stretches."""
+    for x in grids:
+        count, longest = _stretches(x)
+        if count > 1 and (told(edges, x) & (edges[:-1] * longest < 0.999)).any():
+            unit = "" if origin.kind == "numbers" else " seconds"
+            warnings.warn(
+                f"x falls into {count} stretches of at most {longest:.3g}{unit}, with a gap of {np.diff(x).max():.3g}"
+                f"{unit} between two of them. The bands below the frequency {1 / longest:.3g} are extrapolated across "
+                "it, and may be far too high. Drop stray timestamps, analyse each stretch alone, or pass edges from "
+                "that frequency on.",
+                RuntimeWarning,
+                stacklevel=3,
+            )
+            return
+
+
+def _stretches(x: Row) -> tuple[int, float]:
+    """Into how many a few long gaps cut the record, and the length of the longest."""
+    gaps, found = np.diff(x), (1, float(np.ptp(x)))
+    by_length = np.argsort(-gaps)
+    for count in range(2, min(_FEWEST_STRETCHES, len(x))):
+        cuts = by_length[: count - 1]
+        longest = max(map(np.ptp, np.split(x, np.sort(cuts) + 1)))
+        if gaps[cuts].min() > _LONG_GAP * longest:
+            found = count, float(longest)
+    return found

@@ -19,7 +19,7 @@ from .._series.reader import (
 )
 from .._series.sites import Sites, phases
 from .._series.ties import Ties
-from .edges import check_range, octaves, read_edges, told, warn_if_none_is_told
+from .edges import check_range, octaves, read_edges, told, warn_if_none_is_told, warn_of_long_gaps
 from .likelihood import Data
 from .responses import Pools, typical_limit
 from .result import InBands, VarianceByScale, in_bands
@@ -100,6 +100,7 @@ def variance_by_scale(
             for i, (own_bands, own_numbers) in zip(group, fits, strict=True):
                 bands[:, i], numbers[:, i] = own_bands, own_numbers
     warn_if_none_is_told(bounds, positions, origin)
+    warn_of_long_gaps(bounds, positions, origin)
     warn_if_in_doubt(repeats, batch.series, "errors", stacklevel=3)
     (variance, log_error, leakage), (noise, slope, slope_error) = (
         part.reshape(3, *batch.series, *part.shape[2:]) for part in (bands, numbers)

@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import importlib
 import io
 import os
 import pickle
@@ -78,6 +79,22 @@ def test_a_released_pickle_opens_before_the_package_is_imported():
     content = RELEASES["ad5eb81"]["rebuild.pickle"].tobytes()
     run = subprocess.run([sys.executable, "-c", script], input=content, env=environment, capture_output=True)
     assert run.stdout.strip() == b"(2, 1, 24)", run.stderr
+
+
+def test_importing_the_package_makes_no_module_without_a_file():
+    script = (
+        "import sys, jaxbsw\n"
+        "print([name for name, m in sys.modules.items() if name.startswith('jaxbsw.') and '__file__' not in vars(m)])"
+    )
+    assert subprocess.run([sys.executable, "-c", script], capture_output=True).stdout.strip() == b"[]"
+    with pytest.raises(ModuleNotFoundError):
+        importlib.import_module("jaxbsw._algebra.unknown")
+
+
+def test_a_released_result_does_not_know_its_repeats():
+    opened = (pickle.loads(RELEASES["1ae269f"][f"{name}.pickle"].tobytes()) for name in OBJECTS if name != "spline")
+    results = [item for item in opened if isinstance(item, jaxbsw.Denoised)]
+    assert results and all(item.repeated is None for item in results)
 
 
 @pytest.mark.parametrize("name", OLDER)

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.signal
 import xarray as xr
 from helpers.processes import autoregressive, least_slope_error, power_law, sinusoid
 from helpers.signals import grid
@@ -179,6 +180,7 @@ def test_some_error_bars_may_be_zero(walk):
 
 
 @pytest.mark.parametrize("seed", range(40))
+@pytest.mark.filterwarnings("ignore:x falls into")
 def test_odd_series_get_finite_and_ordered_answers(seed):
     rng = np.random.default_rng(seed)
     size = int(rng.choice([16, 17, 31, 100]))
@@ -226,3 +228,19 @@ def test_the_plot_has_logarithmic_axes_and_periods(walk):
     np.testing.assert_allclose(sorted(top.get_xlim()), sorted(1 / 86400 / np.array(ax.get_xlim())))
     with pytest.raises(ValueError, match="one series"):
         jaxbsw.plot.variance_by_scale(variance_by_scale(walk[0], [walk[1]]))
+
+
+@pytest.mark.parametrize(
+    ("x", "count", "longest"),
+    [
+        (np.r_[0:750, 3e7 + np.arange(750)], 2, 749),
+        (np.r_[0, 1.7e9 + np.arange(1499)], 2, 1498),
+        (np.r_[0:500, 1e5 + np.arange(500), 1e8 + np.arange(500)], 3, 499),
+    ],
+)
+def test_bands_that_reach_across_a_long_gap_get_a_warning(rng, x, count, longest):
+    y = scipy.signal.lfilter([np.sqrt(1 - 0.9**2)], [1, -0.9], rng.normal(size=1500))
+    with pytest.warns(RuntimeWarning, match=f"{count} stretches.*below the frequency {1 / longest:.3g}") as caught:
+        jaxbsw.variance_by_scale(x, y)
+    assert len(caught) == 1 and caught[0].filename == __file__
+    assert 0.7 < jaxbsw.variance_by_scale(x, y, edges=np.geomspace(1 / longest, 0.5, 9)).variance.sum() < 1.3

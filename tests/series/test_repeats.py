@@ -37,6 +37,17 @@ def test_holds_of_changing_length_in_any_order(rng, share):
     y, measured, order = TRUTH + rng.normal(size=600), (rng.random(600) < share) | (X == 0), rng.permutation(600)
     found = jaxbsw.denoise(X[order], held(y, measured)[order])
     assert_same_fit(found, jaxbsw.denoise(X[measured], y[measured]), X)
+    np.testing.assert_array_equal(found.repeated, ~measured[order])
+
+
+def test_the_result_marks_fills_and_copies_and_nothing_else(rng):
+    y, gaps = TRUTH + rng.normal(size=600), (X % 50 >= 20) & (X % 50 < 26)
+    columns = np.column_stack([np.interp(X, X[~gaps], y[~gaps]), np.where(gaps, np.nan, y), np.full(600, np.nan)])
+    with pytest.warns(RuntimeWarning):
+        found = jaxbsw.denoise(X, columns, axis=0)
+    np.testing.assert_array_equal(found.repeated, np.outer(gaps, [True, False, False]), strict=True)
+    twice = jaxbsw.denoise(np.r_[X, X[:99]], np.r_[y, y[:99]])
+    np.testing.assert_array_equal(twice.repeated, np.arange(699) >= 600)
 
 
 def test_holds_of_values_with_one_decimal(rng):
@@ -100,9 +111,10 @@ def test_batches_a_denoiser_and_jit_agree(x64, rng):
     y = np.stack([held(row, x % k == 0) for k, row in enumerate(y, 1)])
     expected = [jaxbsw.denoise(x[::k], row[::k], weights[::k], order=2)(x) for k, row in enumerate(y, 1)]
     denoiser = jaxbsw.design_denoiser(x, weights, order=2)
-    traced = jax.jit(lambda y: jaxbsw.denoise(x, y, weights, order=2).values)
-    for found in (jaxbsw.denoise(x, y, weights, order=2).values, denoiser(y).values, traced(y)):
-        np.testing.assert_allclose(found, expected, atol=1e-7)
+    traced = jax.jit(lambda y: jaxbsw.denoise(x, y, weights, order=2))
+    for found in (jaxbsw.denoise(x, y, weights, order=2), denoiser(y), traced(y)):
+        np.testing.assert_allclose(found.values, expected, atol=1e-7)
+        np.testing.assert_array_equal(found.repeated, [x % k != 0 for k in (1, 2, 3)])
     fixed = jax.jit(lambda y: denoiser(y).values)(y)
     np.testing.assert_allclose(fixed[0], expected[0], atol=1e-7)
     assert np.isnan(fixed[1:]).all()
