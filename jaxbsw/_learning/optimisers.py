@@ -1,11 +1,13 @@
 """One step of an optimiser, on NumPy or on a device. `descent` decides what to minimise and when to stop."""
 
+import inspect
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 import optax
+from jax.tree_util import Partial
 from jaxtyping import Float
 
 from .._engine import (
@@ -122,7 +124,7 @@ class Optax:
         state = jax.tree.map(
             lambda leaf: jax.numpy.array(leaf, jax.numpy.result_type(leaf)), self._optimizer.init(parameters)
         )
-        if any(isinstance(node, optax.LookaheadState) for node in _nodes(state, optax.LookaheadState)):
+        if _holds(state, optax.LookaheadState):
             raise _cannot_run("it keeps two sets of parameters")
         return state if namespace(zeros) is not np else _Opaque(state)
 
@@ -141,8 +143,7 @@ class Optax:
 
     def for_new_penalty(self, state: Any, problem: AnyProblem, parameters: Parameters) -> Any:
         """The function has changed a little. That voids estimates of its curvature, but no momentum."""
-        nodes = _nodes(_opened(state), optax.ScaleByLBFGSState)
-        curved = any(isinstance(node, optax.ScaleByLBFGSState) for node in nodes)
+        curved = _holds(_opened(state), optax.ScaleByLBFGSState)
         return self.for_new_coordinates(state, problem, parameters) if curved else state
 
     def step(
@@ -163,25 +164,35 @@ class Optax:
         point, lagrangian = at
         parameters, gradient = problem.unflatten(point.parameters), problem.unflatten(lagrangian.gradient(point))
 
-        def function(parameters: Any) -> Any:
+        # A line search hands the extra arguments that it does not know to this function, which must name them.
+        def function(parameters: Any, obj_fn: Any = None, grad_fn: Any = None) -> Any:
             return lagrangian.value(flatten(parameters), self._loss.differentiable(problem, flatten(parameters), w))
 
-        numbers: dict[str, Any] = {"value": lagrangian.value(point.parameters, point.loss), "grad": gradient}
-        functions: dict[str, Any] = {
-            "value_fn": function,
-            "obj_fn": function,
-            "grad_fn": lambda p, _: jax.grad(function)(p),
+        # As pytrees, the functions pass through wrappers that trace their extra arguments.
+        offered = {
+            "value": lagrangian.value(point.parameters, point.loss),
+            "grad": gradient,
+            "value_fn": Partial(function),
+            "obj_fn": Partial(function),
+            "grad_fn": Partial(lambda parameters, _: jax.grad(function)(parameters)),
         }
-        errors = []
-        # Wrappers that trace their extra arguments take no functions, and line searches warn of strange ones.
-        slope_alone = {"grad_fn": functions["grad_fn"]}
-        for extra in [numbers | {"value_fn": function}, numbers | functions, numbers, slope_alone, {}]:
-            try:
-                updates, state = self._optimizer.update(gradient, state, parameters, **extra)
-                return flatten(updates).astype(point.parameters.dtype), state
-            except (TypeError, ValueError, AssertionError, AttributeError) as error:
-                errors.append(error)
-        raise _cannot_run(errors[0]) from errors[0]
+        extra = {name: offered[name] for name in _accepted(self._optimizer, state, list(offered))}
+        updates, state = self._optimizer.update(gradient, state, parameters, **extra)
+        return flatten(updates).astype(point.parameters.dtype), state
+
+
+def _accepted(optimizer: optax.GradientTransformation, state: Any, offered: list[str]) -> list[str]:
+    """The extra arguments that its `update` takes. It is refused if it requires another."""
+    signature = inspect.signature(optimizer.update)
+    if _holds(state, optax.contrib.SAMState):  # which takes no other, also within a chain that takes all
+        offered = ["grad_fn"]
+    if not any(own.kind is own.VAR_KEYWORD for own in signature.parameters.values()):
+        offered = [name for name in offered if name in signature.parameters]
+    try:
+        signature.bind("updates", "state", "parameters", **dict.fromkeys(offered))
+    except TypeError as error:
+        raise _cannot_run(f"its update does not fit ({error})") from None
+    return offered
 
 
 class _Opaque:
@@ -199,12 +210,11 @@ def _precision(parameters: Parameters) -> np.dtype:
     return min(parameters.dtype, default_float())
 
 
-def _nodes(state: Any, kind: type) -> list[Any]:
-    return jax.tree.leaves(state, is_leaf=lambda node: isinstance(node, kind))
+def _holds(state: Any, kind: type) -> bool:
+    return any(isinstance(node, kind) for node in jax.tree.leaves(state, is_leaf=lambda node: isinstance(node, kind)))
 
 
-def _cannot_run(cause: object) -> ValueError:
+def _cannot_run(cause: str) -> ValueError:
     return ValueError(
-        f"learn cannot run this optimiser: {str(cause).splitlines()[0].rstrip('.')}. Choose another, or write the "
-        "loop yourself with jaxbsw.parametrize."
+        f"learn cannot run this optimiser: {cause}. Choose another, or write the loop yourself with jaxbsw.parametrize."
     )

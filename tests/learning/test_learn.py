@@ -80,6 +80,7 @@ OPTIMISERS = {
     "lbfgs": optax.lbfgs,
     "sophia": lambda: optax.contrib.sophia(0.01, weight_decay=0),
     "opaque sam": lambda: optax.contrib.sam(optax.sgd(0.1), optax.sgd(0.01), opaque_mode=True),
+    "sam in a chain": lambda: optax.chain(optax.identity(), OPTIMISERS["opaque sam"]()),
     "several steps of polyak": lambda: optax.MultiSteps(optax.polyak_sgd(0.3), 2),
 }
 
@@ -111,6 +112,18 @@ def test_schedule_free_adamw_converges_from_a_poor_start():
     fit = jaxbsw.learn(w, optax.contrib.schedule_free_adamw(0.1))
     assert fit.converged
     assert fit.history.min() == pytest.approx(jaxbsw.learn(w).history[-1], rel=1e-3)
+
+
+def test_an_error_in_an_optimiser_is_not_hidden():
+    calls = []
+
+    def update(updates, state, params, **extra):
+        calls.append(extra)
+        return (updates.misspelt if extra else updates), state
+
+    with pytest.raises(AttributeError, match="misspelt"):
+        jaxbsw.learn(small(), optax.GradientTransformationExtraArgs(optax.identity().init, update))
+    assert len(calls) == 1
 
 
 def test_an_optimiser_that_cannot_run_is_refused():

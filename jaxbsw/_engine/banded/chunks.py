@@ -5,11 +5,11 @@ on both sides, and what comes of those is dropped. JAX arrays, and short ones, a
 """
 
 import collections
+import contextvars
 import ctypes
 import functools
 import os
 import sys
-import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple, TypeVar
@@ -28,9 +28,10 @@ T = TypeVar("T")
 
 # Smaller chunks spend their time in Python, and so do more threads.
 ROWS, _MOST_THREADS = 8192, 4
-_THREAD_NAME = "jaxbsw-chunks"
 # The same for a batch of series: the points of all that a CPU works on at a time.
 POINTS_AT_ONCE = 2**14
+# True in the pool's threads. One that cut its chunk again would wait for its own pool.
+_in_pool = contextvars.ContextVar("in_pool", default=False)
 
 
 class Chunk(NamedTuple):
@@ -66,8 +67,7 @@ def _with_bands(change: Callable[[Band], Band], tree: T) -> T:
 def chunks_of(data: Any, rows: int, halo: int, size: int | None = None, multiple: int = 1) -> list[Chunk]:
     """For a function of `data`. Each begins at a `multiple`."""
     size, halo = (-(-count // multiple) * multiple for count in (max(size or ROWS, 2 * halo), halo))
-    # A thread that cut its chunk again would wait for its own pool.
-    if rows <= 2 * size or namespace(data) is not np or threading.current_thread().name.startswith(_THREAD_NAME):
+    if rows <= 2 * size or namespace(data) is not np or _in_pool.get():
         return [Chunk()]
     wraps, found = any(node.period for node in jax.tree.leaves(data, _is_band) if _is_band(node)), []
     for first in range(0, rows, size):
@@ -107,7 +107,7 @@ def chunk_results(function: Callable[[Chunk], T], parts: list[Chunk]) -> Iterato
 def _pool(process: int) -> tuple[ThreadPoolExecutor, int]:
     """One for each process, since a fork loses its threads. New threads would each take a heap of their own."""
     threads = min(cpu_cores(), _MOST_THREADS)
-    return ThreadPoolExecutor(threads, _THREAD_NAME), threads
+    return ThreadPoolExecutor(threads, "jaxbsw-chunks", initializer=_in_pool.set, initargs=(True,)), threads
 
 
 def map_chunks(function: Callable[[Chunk], T], parts: list[Chunk]) -> T:

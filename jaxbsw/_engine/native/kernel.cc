@@ -14,11 +14,9 @@ namespace ffi = xla::ffi;
 void AskForHugePages([[maybe_unused]] void* data, [[maybe_unused]] Index bytes) {
 #if defined(MADV_HUGEPAGE)
   constexpr Index kHuge = 1 << 21;
-  if (bytes < kHuge) return;
-  // Temporary results lie side by side in one allocation, so the pages that they share count too. It is only advice.
-  const Index begin = Floor(reinterpret_cast<std::intptr_t>(data), kHuge);
-  const Index end = Ceiling(reinterpret_cast<std::intptr_t>(data) + bytes, kHuge);
-  madvise(reinterpret_cast<void*>(begin), end - begin, MADV_HUGEPAGE);
+  const Index begin = Ceiling(reinterpret_cast<std::intptr_t>(data), kHuge);
+  const Index end = Floor(reinterpret_cast<std::intptr_t>(data) + bytes, kHuge);
+  if (begin < end) madvise(reinterpret_cast<void*>(begin), end - begin, MADV_HUGEPAGE);
 #endif
 }
 
