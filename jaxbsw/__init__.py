@@ -30,7 +30,7 @@ from ._wavelet.matrices import matrices
 from ._wavelet.positions import coefficient_positions
 from ._wavelet.wavelet import Wavelet
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 _register_pickles()
 

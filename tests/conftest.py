@@ -81,6 +81,7 @@ def on_cpu():
 
 
 def _compile_quickly(quickly):
+    quickly = quickly and os.environ.get("JAXBSW_TEST_COMPILER") != "optimised"
     jax.config.update("jax_disable_most_optimizations", quickly)
     if _HAS_TWO_EMITTERS:
         os.environ["XLA_FLAGS"] = f"{_XLA_FLAGS} --xla_cpu_use_fusion_emitters={str(not quickly).lower()}"

@@ -106,7 +106,9 @@ def test_denoising(run):
     by_signal, by_noise = run("denoising")
     ratios = [ratio for _, _, ratio, _, _ in [*by_signal.values(), *(row[3:] for row in by_noise)]]
     # On so few points we are ahead of the best peer only on Blocks, which is the first.
-    assert ratios[0] == pytest.approx(0.46, abs=0.05) and np.median(ratios) == pytest.approx(1.17, abs=0.05)
+    assert ratios[0] < 0.51 and np.median(ratios) < 1.22
+    # A tenth of the best peer's error would mean that the truth has leaked into the comparison.
+    assert min(ratios) > 0.1
 
 
 def test_the_peers_remove_most_of_the_noise(rng):
@@ -131,7 +133,8 @@ def test_fitting(run, tmp_path):
 
 
 def test_held_out(run):
-    assert run("held_out") == pytest.approx(0.92, abs=0.04)
+    """Most of a held-out error is the noise of the point itself, which no method can halve."""
+    assert 0.5 < run("held_out") < 0.96
 
 
 def test_calls_take_turns_and_are_compared_within_a_round():

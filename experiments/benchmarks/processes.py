@@ -68,6 +68,21 @@ def job_wavedec(size):
     return first | {"then at other lengths, s": np.median([timed(transform, size + i) for i in range(1, 6)])}
 
 
+def job_page_faults(size):
+    """Hundreds of pages would fault in each round trip if the memory of its results went back to the system."""
+    import resource
+
+    import jax
+
+    import jaxbsw
+
+    y, w, faults = jax.numpy.ones((256, size)), jaxbsw.design_for_samples(np.arange(size), 2, levels=5), []
+    for _ in range(200):
+        jaxbsw.waverec(jaxbsw.wavedec(y, w), w).block_until_ready()
+        faults.append(resource.getrusage(resource.RUSAGE_SELF).ru_minflt)
+    return {"share of round trips with over 50": np.mean(np.diff(faults[50:]) > 50)}
+
+
 def job_learn(size):
     import jaxbsw
 
@@ -190,7 +205,8 @@ def report(title, jobs, args):
 
 def first_calls(args):
     size = 100 if args.small else 1000
-    return report("Default options, each job in a new process", [("denoise", size), ("wavedec", size)], args)
+    jobs = [("denoise", size), ("wavedec", size)] + [("page_faults", 4096)] * (not args.small)
+    return report("Default options, each job in a new process", jobs, args)
 
 
 def gradients(args):

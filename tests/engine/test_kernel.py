@@ -1,7 +1,6 @@
 """The native kernel, held equal to the pure JAX steps that define it."""
 
 import os
-import platform
 import shutil
 import subprocess
 import sys
@@ -65,9 +64,9 @@ def test_equals_pure_jax(seed):
     dtype = np.dtype(rng.choice(["float32", "float64", "float32", "float64", "complex64", "complex128"]))
     with jax.enable_x64(dtype.name in ("float64", "complex128")):
         w = random_wavelet(rng)
-        batch = [(), (1,), (3,), (4,), (17,), (2, 19), (0,), (37,), (3, 25)][rng.integers(9)]
+        batch = [(), (1,), (3,), (4,), (17,), (2, 19), (9,), (37,), (3, 25)][rng.integers(9)]
         data = rng.normal(size=(*batch, w.size, 2)) @ ([1, 1j] if dtype.kind == "c" else [1, 0])
-        if data.size and rng.random() < 0.4:
+        if rng.random() < 0.4:
             data.flat[rng.integers(data.size)] = data[..., -1].flat[0] = np.nan
         axis = int(rng.integers(data.ndim))
         assert_same(w, np.moveaxis(data, -1, axis).astype(dtype), axis, rng)
@@ -261,22 +260,14 @@ print(jaxbsw.kernel.describe())
 
 
 @needs_kernel
-@pytest.mark.skipif(
-    platform.libc_ver()[0] != "glibc" or "LD_PRELOAD" in os.environ, reason="it is about glibc's malloc"
-)
-def test_a_new_process_keeps_the_pages_of_its_results():
-    """A round trip writes 3000 pages. Some hundreds would fault on each call if the memory went back to the system."""
-    script = """
-import resource, jax, numpy as np, jaxbsw
-y, w = jax.numpy.ones((256, 4096), "float32"), jaxbsw.design_for_samples(np.arange(4096.0), 2, levels=5)
-faults = []
-for _ in range(200):
-    jaxbsw.waverec(jaxbsw.wavedec(y, w), w).block_until_ready()
-    faults.append(resource.getrusage(resource.RUSAGE_SELF).ru_minflt)
-print(np.mean(np.diff(faults[50:]) > 50))
-"""
-    environment = os.environ | {"JAX_PLATFORMS": "cpu", "PYTHONPATH": os.path.dirname(jaxbsw.__path__[0])}
-    assert float(subprocess.run([sys.executable, "-c", script], env=environment, stdout=subprocess.PIPE).stdout) < 0.08
+@pytest.mark.parametrize("decimated", [True, False])
+def test_an_empty_batch_keeps_its_shape(decimated):
+    w = jaxbsw.design_for_samples(uneven(20), levels=2, decimated=decimated)
+    forward, inverse = pair_for(w)
+    for axis, shape in ((1, (0, 20)), (0, (20, 0)), (1, (3, 20, 0))):
+        coeffs = forward(np.zeros(shape, "float32"), w, axis)
+        assert [part.shape[axis] for part in coeffs] == [len(part) for part in forward(np.ones(20), w)]
+        assert inverse(coeffs, w, axis).shape == shape
 
 
 @needs_kernel

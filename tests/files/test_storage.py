@@ -254,3 +254,20 @@ def test_overwriting_keeps_permissions_and_spares_what_is_no_file(saved, tmp_pat
     assert (tmp_path / "pipe").is_fifo()
     with pytest.raises(ValueError, match="holds NaN"):
         jaxbsw.save(saved, jax.tree.map(lambda leaf: leaf * np.nan, w))
+
+
+def test_a_rebuilt_wavelet_has_lost_the_float64_weights_of_its_file(tmp_path, rng):
+    with jax.enable_x64(True):
+        jaxbsw.save(tmp_path / "w.npz", jaxbsw.design(np.cumsum(rng.uniform(1, 2, 48))))
+    with jax.enable_x64(False):
+        loaded = jaxbsw.load(tmp_path / "w.npz")
+        rebuilt = jax.tree.map(lambda leaf: leaf, loaded)
+        assert jax.tree.structure(jaxbsw.Layer(rebuilt)) != jax.tree.structure(jaxbsw.Layer(loaded))
+
+    def error(w, y):
+        return abs(jaxbsw.waverec(jaxbsw.wavedec(y, w), w) - y).max()
+
+    with jax.enable_x64(True):
+        assert error(loaded, rng.normal(size=50)) < 1e-14
+        with pytest.warns(jaxbsw.DesignWarning, match="only single"):
+            assert 1e-9 < error(rebuilt, rng.normal(size=50)) < 1e-6
