@@ -32,7 +32,7 @@ def overshooting(space: Space, observed: Observed, y: Parts, coeffs: Coefficient
     empty = np.stack([~(counts & (observed.interval == end)).any(-1) for end in (0, len(space.ends) - 2)], axis=-1)
     low = y.min(-1, keepdims=True, where=counts, initial=np.inf)
     high = y.max(-1, keepdims=True, where=counts, initial=-np.inf)
-    margin = (_FAR * (high - low) + _ROUNDING * abs(high)).max(0)
+    margin = (_FAR * (high - low) + _ROUNDING * np.abs(high)).max(0)
     at_ends = coeffs[..., [0, -1]].swapaxes(0, 1)
     return (empty & ((at_ends < low - margin) | (at_ends > high + margin))).any((0, 2)) & counts.any(-1)
 
