@@ -54,9 +54,9 @@ def denoise(
     """Estimate the curve behind noisy values `y` at the points `x`, keeping its jumps and peaks.
 
     Concrete data is checked, worked on in float64 whatever JAX's setting, and returned as NumPy arrays. Under
-    `jit`, `vmap` and `grad` the work is in the dtype of the tracers, and bad input gives NaN. Values that a logger
-    held for a few points, and rows that are given twice, count as one measurement. Straight lines across gaps count as
-    none, unless the noise is given.
+    `jit`, `vmap` and `grad` the work is in the dtype of the tracers, and bad input gives NaN. Forward-filled
+    values and duplicated rows count as one measurement. Values that were interpolated across a gap are ignored, unless
+    you state the noise.
 
     Args:
         x: Numbers, dates or durations in any order, ties included. With the shape of `y`, each series has its

@@ -5,18 +5,18 @@ from jaxtyping import Bool, Float
 
 from .._engine import Array, namespace, stop_gradient
 
-# Such a weight lies within so many roundings of zero, beside the median, and so far below all that do not.
+# A weight counts as zero if |weight| < _ROUNDINGS * eps * median, and it is below _APART times every ordinary weight.
 _ROUNDINGS, _APART = 4, 1e-3
-# In a design, it counts as this share of the largest weight.
+# A design has to keep the point, and gives it this share of the largest weight.
 _FLOOR = 1e-3
-# So many weights on each side of a zero tell whether it ends a taper.
+# How many neighbours on each side are read to tell a taper, as towards a pole, from a mask.
 _BESIDE = 6
 
 Weights = Float[Array, "*batch points"]
 
 
 def vanishing(weights: Weights) -> Bool[Array, "*batch points"]:
-    """Which weights are zero up to rounding. Small ones that the others lead down to are meant as they are."""
+    """Which weights are zero up to rounding. The tail of a smooth decay is not, however small."""
     xp, weights = namespace(weights), stop_gradient(weights)
     positive, eps32 = (weights > 0) & (weights < np.inf), float(np.finfo(np.float32).eps)
     count, ordered = positive.sum(-1, keepdims=True), xp.sort(xp.where(positive, weights, np.inf), axis=-1)

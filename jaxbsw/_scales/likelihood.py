@@ -1,7 +1,8 @@
-"""Fit a spectrum to pooled mean squares, which are taken to be independent Gamma variables.
+"""Fit a spectrum to the mean squares of wavelet details, by maximum posterior probability.
 
-The logarithms of the cells' variances are linear in the parameters, which have a normal prior. A power law has two
-parameters. In the free form each cell has its own, and the prior leans towards a straight line.
+A *pool* is a group of details that respond alike, and its mean square is modelled as an independent Gamma variable. A
+*cell* is half an octave of frequencies, and the spectrum is a variance for each cell. The logarithms of those variances
+are linear in parameters that have a normal prior: two for a power law, and one for each cell in the free form.
 """
 
 from collections.abc import Sequence
@@ -16,23 +17,29 @@ from .responses import CELLS_PER_OCTAVE
 Vector = Float[np.ndarray, " _size"]
 Matrix = Float[np.ndarray, "_rows _columns"]
 
-# Scoring takes at most so many steps, of at most this length, and stops when one would gain less than this.
+# Fisher scoring: the most steps, the largest change of a parameter in one, and the gain in log posterior that ends it.
 _STEPS, _LONGEST_STEP, _CONVERGED = 50, 30.0, 0.05
-# The slopes to start from, and the prior deviations of a slope and of a log variance.
-_SLOPES, _SLOPE_PRIOR, _VAGUE = np.arange(0, 4.6, 0.5), 2.0, 30.0
-# Prior deviations of the second differences of the log variances. The evidence chooses among them.
+# The slopes that are tried as the start of a power law.
+_SLOPES = np.arange(0, 4.6, 0.5)
+# The prior's standard deviations: of a slope, and of a log variance, which it leaves almost free.
+_SLOPE_PRIOR, _VAGUE = 2.0, 30.0
+# The smoothness priors to choose from: standard deviations of the second differences of the log variances.
 BENDS = (0.35, 1.2, 4.0)
-# A pool with fewer degrees of freedom than this is small, and says little by itself.
+# The mean square of a pool with fewer degrees of freedom is too uncertain to be trusted alone.
 FEW = 3
-# Without a prior: the rounds of least squares, the range of their weights, and the standard errors by which no noise at
-# all would miss the quietest pool.
-_REWEIGHTINGS, _RANGE, _PULL = 4, 1e6, 3.0
+# Non-negative least squares is reweighted this often, to approach the Gamma likelihood.
+_REWEIGHTINGS = 4
+# A fitted mean square stays within this factor of the observed one, so that no pool gets an infinite weight.
+_RANGE = 1e6
+# How hard an unknown noise is drawn towards its upper bound: a noise of zero costs a residual of so many deviations.
+_PULL = 3.0
 
 
 class Data(NamedTuple):
-    """The mean `squares` have the expected values ``response @ variances``, plus the `noise`, which may be unknown.
+    """The mean `squares` of the pools, with their degrees of `freedom`.
 
-    `lines` has the responses to single frequencies within each cell.
+    Their expected values are ``response @ variances + noise``, for the variances of the cells. `noise` is None if it
+    has to be estimated. `lines` refines `response`, with a few single frequencies in place of each cell.
     """
 
     squares: Vector
@@ -52,13 +59,13 @@ class Data(NamedTuple):
         return self._replace(response=self.response[:, :cells])
 
     def beyond(self, cells: int) -> "Data":
-        """With more cells, which respond as the last octave does."""
+        """Add cells of higher frequency. The grid cannot tell those apart, so all respond as its last octave does."""
         white = self.response[:, -CELLS_PER_OCTAVE:].mean(1, keepdims=True)
         return self._replace(response=np.hstack([self.response, np.repeat(white, cells, 1)]))
 
 
 class Fitted(NamedTuple):
-    """The variances of the cells and the noise, the parameters with their covariance, and minus the log posterior."""
+    """A fitted spectrum. `covariance` is that of the `parameters`, and `cost` is minus the log posterior."""
 
     variances: Vector
     noise: float
@@ -68,9 +75,9 @@ class Fitted(NamedTuple):
 
 
 def power_law(data: Data) -> Fitted:
-    """The parameters are a log variance, and 1 - b for a spectrum proportional to f^-b."""
+    """Fit a spectrum proportional to f^-b. The parameters are the log variance of the first cell, and 1 - b."""
     logs = np.arange(data.response.shape[1]) * np.log(2) / CELLS_PER_OCTAVE
-    # Start from the best of a few slopes, each with its amplitude and the noise from multiplicative updates.
+    # Scoring needs a good start. So fit an amplitude and a noise to each of a few slopes, and take the best.
     shapes, freedom = np.exp(np.outer(1 - _SLOPES, logs)) @ data.response.T, data.freedom
     amplitudes = safe_divide(data.squares, shapes) @ freedom / freedom.sum()
     noises = np.full(len(_SLOPES), np.quantile(data.squares, 0.1) if data.noise is None else data.noise)
@@ -87,9 +94,9 @@ def power_law(data: Data) -> Fitted:
 
 
 def free_form(data: Data, variances: Vector, noise: float, mean: Vector, deviations: Sequence[float]) -> Fitted:
-    """The parameters are the cells' log variances. Priors are tried in turn for as long as the evidence grows.
+    """Fit a log variance to each cell, under a smoothness prior around `mean`, starting from `variances` and `noise`.
 
-    The cost of the result is minus its log evidence.
+    The `deviations` of the prior are tried in turn until the evidence falls. The cost returned is minus its logarithm.
     """
     identity = np.eye(len(variances))
     bends, start = np.diff(identity, 2, axis=0), np.log(variances)
@@ -106,15 +113,16 @@ def free_form(data: Data, variances: Vector, noise: float, mean: Vector, deviati
 
 
 def nonnegative(data: Data, expected: Vector) -> tuple[Vector, float, float]:
-    """The likeliest variances and noise without a prior, and their cost: by least squares, reweighted a few times.
+    """Fit the variances and the noise without a prior, by reweighted least squares. Return them with their cost.
 
-    One more row draws an unknown noise towards the quietest pool, which leaves to the noise what may be either.
+    Fast signal and white noise can explain the same data. An extra equation decides such ties for the noise, by drawing
+    it towards the most that the data allows.
     """
     from scipy.optimize import nnls  # which is slow to import
 
     known, cells = data.noise or 0, data.response.shape[1]
     columns = data.response if data.noise is not None else np.column_stack([data.response, np.ones(len(expected))])
-    bounds = data.squares * np.exp(3 * np.sqrt(2 / data.freedom))  # which each pool sets on the noise
+    bounds = data.squares * np.exp(3 * np.sqrt(2 / data.freedom))  # the noise cannot exceed any pool's expected value
     quietest = bounds[data.freedom >= min(FEW, data.freedom.max())].min()
     pull = (np.arange(columns.shape[1]) == cells) * _PULL / quietest
     expected = np.sqrt(expected * np.maximum(data.squares, expected / _RANGE))
@@ -132,7 +140,10 @@ def nonnegative(data: Data, expected: Vector) -> tuple[Vector, float, float]:
 
 
 def _fit(data: Data, basis: Matrix, start: Vector, noise: float, mean: Vector, precision: Matrix) -> Fitted:
-    """Fisher scoring, for log variances ``basis @ parameters``. An unknown noise adds a parameter at the end."""
+    """Fisher scoring for the log variances ``basis @ parameters``, whose prior has this `mean` and `precision`.
+
+    If the noise is unknown, its logarithm is fitted as one more parameter.
+    """
     response, known, count = data.response, data.noise or 0, len(start)
     if data.noise is None:
         response = np.column_stack([response, np.ones(len(response))])

@@ -46,8 +46,8 @@ class VarianceByScale:
             With `errors` it is their mean square.
         slope: For each series, b in the spectrum proportional to ``f ** -b`` that fits best. It is NaN if noise alone
             explains the data as well.
-        slope_error: The standard error of `slope`, if the spectrum is such a power law. It allows for other readings
-            that are nearly as likely.
+        slope_error: The standard error of `slope`, if the spectrum is such a power law. It includes the doubt
+            between a steep law under noise and a shallower one without.
         unit: The name of the unit of x, or `None` if it has none.
     """
 

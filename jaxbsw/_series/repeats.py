@@ -19,21 +19,21 @@ Shared = Float[Array, "*#series points"]
 Mask = Bool[Array, "*series points"]
 Indices = Int[Array, "*series points"]
 
-# Holds need so many runs, and their median length must be at most this. Longer or fewer ones may be true steps.
+# Many short runs of equal values suggest forward-filled data. Fewer or longer runs may be true steps.
 _FEWEST_RUNS, _SHORT = 16, 8
-# A run that is longer than both this and so many median runs is a still stretch.
+# A run this long, in points and in median runs, is a signal at rest and not a held value.
 _STILL, _STILL_MEDIANS = 12, 8
-# Two steps have one size if they differ by less than this share.
+# Rounded values move in equal steps. Two steps are equal if they differ by less than this share.
 _SAME_SIZE = 0.005
-# Values are coarse where over this share of so many runs lie between two steps of one size.
+# Values count as coarsely rounded where this share of the runs, in a window of _AROUND, lie between equal steps.
 _COARSE, _AROUND = 0.3, 27
-# Fewer runs than holds need are still in doubt if there are so many, and their median length is at most this.
+# Too few runs to act on still get a warning: at least _FEW of them, with a median length of up to _BRIEF.
 _FEW, _BRIEF = 6, 4
-# A step of more than so many times a stated noise is a true one.
+# A step of more than this many times a stated noise is real.
 _CLEAR = 6
-# Values agree if they differ by at most so many roundings.
+# Two values count as equal within this many rounding errors.
 _ROUNDINGS = 4
-# Straight lines are fills only if the other points zigzag, as noise does, in so many places.
+# A straight stretch is interpolated only if the rest is noisy, which takes this many changes of direction.
 _ZIGZAGS = 8
 
 

@@ -42,7 +42,7 @@ class Circle(NamedTuple):
 
 
 def insertion(circle: Circle, order: int) -> Band:
-    """From the coefficients on an odd number of knots, and a dead slot after them, to those on the `evened` knots."""
+    """From the coefficients on an odd number of knots, and a dead slot after them, to those `with_even_count`."""
     count, slot = len(circle.knots), np.arange(len(circle.knots) + 1)
     first = slot - order // 2
     interval = first - (first + 1) // (count + 1)
