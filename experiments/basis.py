@@ -69,16 +69,24 @@ def compression(x, rows):
     return found | {"bior4.4": np.min(modes, axis=0)}
 
 
-def conditioning(x, weights=None):
+def normalised_condition(rows):
+    return np.linalg.cond(rows / np.linalg.norm(rows, axis=1, keepdims=True))
+
+
+def undamped(x, **options):
+    """Deslauriers and Dubuc's cubic prediction, with an update like that of the basis."""
+    return jaxbsw.design_for_samples(x, family="interpolating", bandwidth=4, moments=1, **options)
+
+
+def conditioning(x, weights=None, design=jaxbsw.design_basis):
     """The largest over all depths: the condition number of the analysis with its rows normalised, and kappa_F."""
     with warnings.catch_warnings(action="ignore", category=jaxbsw.DesignWarning):
-        w = jaxbsw.design_basis(x, levels=(len(x) - 2).bit_length(), weights=weights)
+        w = design(x, levels=(len(x) - 2).bit_length(), weights=weights)
     found, conditions, details = jaxbsw.matrices(w), [], []
     coarse = np.eye(len(x)) / (1 if weights is None else np.sqrt(weights))
     for to_coarse, to_details in zip(found.dual_refinement, found.dual_wavelet, strict=True):
         coarse, details = to_coarse.T @ coarse, [to_details.T @ coarse, *details]
-        rows = np.vstack([coarse, *details])
-        conditions.append(np.linalg.cond(rows / np.linalg.norm(rows, axis=1, keepdims=True)))
+        conditions.append(normalised_condition(np.vstack([coarse, *details])))
     return np.array([max(conditions), jaxbsw.variance_propagation(w).max()])
 
 
@@ -123,6 +131,14 @@ def main(argv=None):
         effort = (1, 2) if args.small else (3, 500)
         worst.append([name, *(worst_found(figure, ratio, *effort, rng) for figure in (0, 1))])
     table("The worst at any depth", ["grids", "condition number", "kappa_F"], worst)
+    peers = [
+        [f"the undamped cubic, {kind}", max(conditioning(x, None, undamped)[0] for x in grids[kind])]
+        for kind in ("random", "nightly")
+    ]
+    peers.append(
+        ["bior4.4 on a circle of 512, whatever the grid", normalised_condition(bior44(512, 9, "periodization")[0].T)]
+    )
+    table("The same for peers", ["wavelet", "condition number"], peers)
 
     figure, axes = subplots(1, 3, (10, 3.2), squeeze=False)
     for ax, (name, found) in zip(axes[0], curves.items(), strict=False):
@@ -132,7 +148,7 @@ def main(argv=None):
     axes[0, 0].set_ylabel("relative error")
     axes[0, 0].legend(fontsize="small", loc="lower left")
     save(figure, args.output, "compression")
-    return fifths, worst
+    return fifths, worst, peers
 
 
 if __name__ == "__main__":

@@ -92,9 +92,10 @@ def test_a_hundred_spectra_teach_a_basis_more_than_their_principal_components(ru
 
 
 def test_the_basis_compresses_better_than_cubic_b_splines_and_is_well_conditioned(run):
-    ((_, basis, _, splines, balanced, bior44),), worst = run("basis")
+    ((_, basis, _, splines, balanced, bior44),), worst, ((_, random), (_, nightly), (_, fixed)) = run("basis")
     assert 0.1 < basis < balanced < splines and basis < 1.05 * bior44
     assert all(1.5 < condition < 5 and 1 < kappa < 1.1 for _, condition, kappa in worst[:6])
+    assert 1.4 < fixed < 1.6 and worst[1][1] < random < nightly < 1e5
 
 
 def test_thresholding(run):
