@@ -28,6 +28,14 @@ def test_joint_optimum(bandwidth, moments, joint):
     assert mean_square_kappa(fit.wavelet) == pytest.approx(joint, rel=0.005)
 
 
+def test_learning_pays_on_bursts():
+    x = np.sort(np.arange(16)[:, None] + 1e-4 * np.random.default_rng(0).random((16, 8)), axis=None)
+    with pytest.warns(jaxbsw.DesignWarning):
+        w = jaxbsw.design_for_samples(x)
+    before, after = mean_square_kappa(w), mean_square_kappa(jaxbsw.learn(w, steps=200).wavelet)
+    assert before == pytest.approx(13, rel=0.05) and 0.9 < after < 1.3
+
+
 def test_joint_optimum_from_a_good_and_a_poor_start():
     for update, start in [("min_variance", 1.415), ("moments", 55818), ("none", 55818)]:
         fit = jaxbsw.learn(reference(update=update))
