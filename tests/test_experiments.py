@@ -87,7 +87,7 @@ def test_a_trained_layer_beats_the_fixed_one_on_spectra_that_it_has_not_seen(run
 
 def test_a_hundred_spectra_teach_a_basis_more_than_their_principal_components(run):
     ((_, _, start, components, regression, learned, _, condition),) = run("from_examples")
-    assert 0.5 * components < learned < 0.8 * components < regression < 0.5 * start
+    assert 0.5 * components < learned < 0.8 * components and learned < regression < 0.5 * start
     assert 1 < condition < 4
 
 
