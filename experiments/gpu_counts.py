@@ -130,12 +130,15 @@ def at_two_sizes(launches, traffic, with_slices):
     """Traffic grows in step with the length. So would the launches stay, but for one choice of XLA's.
 
     Where a band's weights together outgrow the first cache and one tap's do not, it copies each tap out in a launch
-    of its own. 16384 points lie in that range, which ends near 65536 for the finest level.
+    of its own. 16384 points lie in that range, which ends near 65536 for the finest level. With JAX 0.10.2, `wavedec`
+    has 25 launches there, and `swt` 94.
     """
     return {4096: (launches, traffic), 16384: (with_slices, traffic)}
 
 
 FREE = np.inf
+# The compiler of JAX 0.10.0 fuses less, and misses two of these bounds: "waverec" has 17 launches and moves about
+# 900 MB there, and "data-gradient" has 32 launches.
 CASES = {
     "basis-wavedec": Case(forward_of(basis), at_two_sizes(13, 3.6, 16)),
     "basis-waverec": Case(inverse_of(basis), at_two_sizes(16, 2.6, 30)),
