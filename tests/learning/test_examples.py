@@ -142,6 +142,13 @@ def test_ten_examples_do_no_harm(kind):
         assert 0.8 < held_out_error(w, centred) / held_out_error(start(), centred) < 1.1
 
 
+def test_a_lower_loss_is_not_taken_at_the_cost_of_sparse_signals():
+    """Here the wavelet with the least held-out loss has 1.13 times the error of the start."""
+    examples, new = KINDS["kinks"](np.random.default_rng(3), 32), KINDS["kinks"](np.random.default_rng(99), 1000)
+    w = jaxbsw.learn(start(), examples=examples, steps=60).wavelet
+    assert 0.9 < held_out_error(w, new) / held_out_error(start(), new) < 1.05
+
+
 def test_copies_are_neither_held_out_against_each_other_nor_counted():
     walks = KINDS["walks"](np.random.default_rng(0), 16)
     fit = jaxbsw.learn(start(), examples=np.tile(walks, (4, 1)))
