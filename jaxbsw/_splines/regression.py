@@ -13,7 +13,7 @@ from .space import Space
 
 Diagonals = Float[Array, "*series diagonals size"]
 Rows = Float[Array, "#series _points"]
-PerSeries = Float[Array, "*series"]  # or one number for all
+PerSeries = Float[Array, "..."]  # a number for each series, or one for all
 Parts = Float[Array, "parts series points"]  # the real one, and perhaps the imaginary one
 Coefficients = Float[Array, "series parts size"]
 
