@@ -70,8 +70,7 @@ def construct(
         live=live if options.padded else None,
         layout=layout,
         size=covariance.rows,
-        takes_samples=samples,
-        has_residual=samples and not options.basis,
+        kind="coefficients" if not samples else "basis" if options.basis else "samples",
     )
     return Wavelet(
         origin=points.origin,

@@ -79,8 +79,7 @@ def _from(w: Wavelet, start: int) -> Wavelet:
         live=old.stencils[start - 1].live_coarse,
         layout=layout,
         size=layout.coefficients,
-        takes_samples=False,
-        has_residual=False,
+        kind="coefficients",
     )
     return dataclasses.replace(
         w,

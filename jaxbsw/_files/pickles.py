@@ -4,6 +4,9 @@ A concrete wavelet is pickled as the members of its file. Every other private cl
 `_RECORDS`, and its fields. So a new pickle names only `wavelet`, `rebuild` and `record` in this module, and those three
 must stay here. Pickles from release ad5eb81 name the classes by the paths that they had then, which are the names in
 `_RECORDS`. `register` makes those paths lead to today's classes.
+
+Those pickles may also cache the tree structure of a `Transform`, which JAX checks against today's classes while it
+reads them. So `Transform`, `Stencil` and `Band` must keep their numbers of static and of other fields.
 """
 
 import copyreg
@@ -154,8 +157,8 @@ def _upgraded(cls: type, state: dict[str, Any]) -> dict[str, Any]:
         state[unit] = comparable(state[unit])
     if cls is Wavelet:
         state.setdefault("gram", None)
-    if cls is Transform:
-        state.setdefault("has_residual", state.get("takes_samples"))
+    if cls is Transform and "takes_samples" in state:
+        state["kind"] = "samples" if state.pop("takes_samples") else "coefficients"
     if cls is Denoised:
         state = {"_end": None, "repeated": None} | state
     if cls is Denoised and "_period" in state:

@@ -36,7 +36,7 @@ MAX_REACH = 512
 
 def version_for(w: Wavelet) -> int:
     """The oldest version that holds `w`, so that as many releases as possible can read it."""
-    if w.transform.takes_samples != w.transform.has_residual or family_of(w).of_basis:
+    if w.transform.kind == "basis" or family_of(w).of_basis:
         return 5
     return 4 if w.gram else 2 if w.period is None else 3
 
@@ -164,8 +164,7 @@ def decode(structure: Mapping[str, Any], read: Any, version: int) -> Wavelet:
         live=(np.arange(size) < length).astype(float) if padded else None,
         layout=layout,
         size=size,
-        takes_samples=samples,
-        has_residual=samples and version < 5,
+        kind="coefficients" if not samples else "samples" if version < 5 else "basis",
     )
     return Wavelet(
         origin=Origin(checked(read("origin"), "origin", 3), structure["positions"], structure["unit"]),

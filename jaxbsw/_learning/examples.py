@@ -79,7 +79,7 @@ def _check_basis(w: Wavelet, given: Any) -> None:
             "Learning from examples needs a concrete wavelet and concrete examples. Call learn outside jit, vmap and "
             "grad. For a loss within them, there is jaxbsw.coding_gain."
         )
-    if not w.transform.takes_samples or w.transform.has_residual:
+    if w.transform.kind != "basis":
         raise ValueError("examples teach the prediction of a basis for samples. Start from jaxbsw.design_basis(x).")
     if w.transform.live is not None:
         raise ValueError("examples need a wavelet without padding. Design it on x[:length], and leave length out.")

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Literal
 
 import jax
 from jaxtyping import Float
@@ -11,14 +11,16 @@ from .._engine import Array, Band, Flat, Planner, Signal, namespace, pytree, run
 from .layout import Layout
 from .stencil import AnyStencil
 
+# What a transform takes: spline coefficients, samples that have a basis, or samples that a spline fits with a residual.
+Kind = Literal["coefficients", "basis", "samples"]
+
 
 @pytree
 class Transform:
     """The part of a wavelet that touches data. Passing only this to a compiled function keeps calls cheap.
 
     `prefilter` takes samples to spline coefficients and `collocation` back; both are `None` where the two are the
-    same. `live` masks the data of a padded wavelet, and `size` is the length of the data. If it `has_residual`, the
-    coefficient list ends with what the spline misses of the samples.
+    same. `live` masks the data of a padded wavelet, and `size` is the length of the data.
     """
 
     stencils: tuple[AnyStencil, ...]
@@ -27,8 +29,16 @@ class Transform:
     live: Float[Array, "*batch size"] | None
     layout: Layout = static()
     size: int = static()
-    takes_samples: bool = static()
-    has_residual: bool = static()
+    kind: Kind = static()
+
+    @property
+    def takes_samples(self) -> bool:
+        return self.kind != "coefficients"
+
+    @property
+    def has_residual(self) -> bool:
+        """Whether the coefficient list ends with what the spline misses of the samples."""
+        return self.kind == "samples"
 
     @property
     def multiplied(self) -> list[bool]:

@@ -56,6 +56,25 @@ def test_released_pickles_give_what_they_gave(name):
             np.testing.assert_allclose(flat(answers(opened)), release[name], rtol=1e-9, atol=1e-9)
 
 
+def test_the_tree_structures_that_old_pickles_cache_fit_todays_classes():
+    """JAX 0.12 refuses the whole pickle if they do not. This test notices with an older JAX too."""
+    nodes = []
+
+    class Structure:
+        def __setstate__(self, state):
+            nodes.extend(node for node in state[1] if dataclasses.is_dataclass(node[3]))
+
+    class Reader(pickle.Unpickler):
+        def find_class(self, module, name):
+            return Structure if name == "PyTreeDef" else super().find_class(module, name)
+
+    Reader(io.BytesIO(RELEASES["ad5eb81"]["wavelet samples.pickle"].tobytes())).load()
+    assert {node[3].__name__ for node in nodes} == {"Band", "Stencil", "Transform"}
+    for _, children, metadata, cls, *_ in nodes:
+        static = [field.metadata.get("static", False) for field in dataclasses.fields(cls)]
+        assert (static.count(False), static.count(True)) == (children, len(metadata)), cls
+
+
 def test_a_released_pickle_with_the_wider_stencils_can_still_be_saved_and_trained(tmp_path):
     old = pickle.loads(RELEASES["1ae269f"]["wavelet from jit, linear.pickle"].tobytes())
     new = jaxbsw.design_for_samples(X, 2, levels=2)
