@@ -52,7 +52,13 @@ def test_bad_traced_knots_give_nan():
 def test_each_way_to_extrapolate(x64, rng, order, step):
     knots, coeffs = uneven(7), rng.normal(size=5 + order)
     x = np.r_[knots[0] - 0.5, knots[0], 0.437, knots[-1], knots[-1] + 2]
-    spline, nearest = BSpline(clamped(knots, order), coeffs, order - 1), x.clip(knots[0], knots[-1])
+    nearest = x.clip(knots[0], knots[-1])
+
+    def spline(x, derivative=0):
+        if derivative > order:  # here SciPy 1.14 writes outside its memory
+            return np.zeros_like(x)
+        return BSpline(clamped(knots, order), coeffs, order - 1)(x, derivative)
+
     expected = {
         "polynomial": [spline(x), spline(x, 1), spline(x, 2)],
         "linear": [
