@@ -1,4 +1,3 @@
-import gc
 import os
 
 import jax
@@ -11,12 +10,8 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 # For a machine with a GPU: several processes share it, and the tests' own dense products need all their digits.
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 jax.config.update("jax_default_matmul_precision", "highest")
-
-# For speed. The workers, which inherit the variable, fill the cores, so further threads of BLAS only wait for each
-# other. Tracing makes millions of objects, and lowering would note pytest's deep stack for each operation.
+# The workers, which inherit this, fill the cores. Further threads of BLAS would only wait for each other.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-gc.set_threshold(100_000, 20, 100)
-jax.config.update("jax_include_full_tracebacks_in_locations", False)
 
 # JAX 0.10 also has an older code generator, which compiles in a third of the time. With this flag, XLA reads its flags
 # again for each program.
