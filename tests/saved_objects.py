@@ -17,7 +17,7 @@ import jaxbsw
 DATA = Path(__file__).parent / "data"
 X = np.arange(14.0) ** 1.2
 Y = np.sign(X - 9) + 0.1 * np.cos(np.arange(14.0) ** 2)
-DATES = np.datetime64("2024-03-04T00") + np.arange(14) ** 2
+DATES = np.datetime64("2024-03-04T00") + (np.arange(14) ** 2).astype("m8[h]")
 
 WAVELETS = {
     "samples": lambda: jaxbsw.design_for_samples(1.7e9 + X, levels=2, bandwidth=4),

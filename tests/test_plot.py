@@ -14,7 +14,7 @@ def ax():
 
 
 def test_fit_draws_the_data_and_the_curve(ax, rng):
-    days, y = np.datetime64("2024-01-01") + np.cumsum(rng.integers(1, 5, 30)), rng.normal(size=30)
+    days, y = np.datetime64("2024-01-01") + np.cumsum(rng.integers(1, 5, 30)).astype("m8[D]"), rng.normal(size=30)
     out = jaxbsw.denoise(days, y)
     data, curve = plot.fit(days, y, out, ax).lines
     np.testing.assert_array_equal(data.get_ydata(), y)
@@ -55,7 +55,7 @@ def test_fit_shades_the_band_and_crosses_out_outliers(ax, rng):
 
 
 def test_coefficients_on_dates_stand_at_dates(ax, rng):
-    days = np.datetime64("2024-01-01") + np.cumsum(rng.integers(1, 4, 17))
+    days = np.datetime64("2024-01-01") + np.cumsum(rng.integers(1, 4, 17)).astype("m8[D]")
     w = jaxbsw.design_for_samples(days, 2, levels=1)
     (stems,) = plot.coefficients(jaxbsw.wavedec(rng.normal(size=17), w), w, ax).collections
     np.testing.assert_allclose(np.array(stems.get_segments())[:, 0, 0], date2num(days[1::2]))

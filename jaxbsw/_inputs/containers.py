@@ -165,7 +165,7 @@ def _from_time(time: Any) -> np.ndarray:
     else:
         parts = (time if time.scale == "local" else time.utc).ymdhms
         year, month, day, hour, minute = (np.asarray(parts[field], np.int64) for field in parts.dtype.names[:5])
-        whole = (12 * (year - 1970) + month - 1).astype("datetime64[M]").astype("datetime64[D]") + (day - 1)
+        whole = (12 * (year - 1970) + month - 1).astype("datetime64[M]") + (day - 1).astype("timedelta64[D]")
         seconds = 3600 * hour + 60 * minute + np.asarray(parts["second"])
         if time.scale != "local" and np.any(seconds >= _LAST_SECOND):
             # A leap second and the one before it share that one, so that the times keep their order.

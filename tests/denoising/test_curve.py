@@ -116,7 +116,7 @@ def test_a_period_joins_the_cycles_and_the_ends(rng):
     np.testing.assert_allclose(out(x - 1370), out.values, atol=1e-9)
     for derivative in (0, 1):
         assert out(x.min() - 1e-9, derivative) == pytest.approx(out(x.min() + 1e-9, derivative), abs=1e-6)
-    dates = np.datetime64("2020-01-01", "us") + np.round(x * 3.6e9).astype(int)
+    dates = np.datetime64("2020-01-01", "us") + np.round(x * 3.6e9).astype("m8[us]")
     np.testing.assert_allclose(jaxbsw.denoise(dates, y, period=np.timedelta64(4932, "s")).values, out.values, atol=1e-5)
 
 

@@ -270,7 +270,7 @@ def test_positions_and_plots(rng):
 
 def test_dates_take_a_duration(rng):
     hours, y = np.array([0, 1, 3, 7, 8, 12, 17, 22]), rng.normal(size=8)
-    times = np.datetime64("2024-03-04T00") + hours
+    times = np.datetime64("2024-03-04T00") + hours.astype("m8[h]")
     w = jaxbsw.design_for_samples(times, period=np.timedelta64(1, "D"))
     assert w.period == 86400
     assert_all_close(jaxbsw.wavedec(y, w), jaxbsw.wavedec(y, jaxbsw.design_for_samples(hours, period=24)), 1e-5)

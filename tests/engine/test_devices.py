@@ -87,7 +87,7 @@ def test_compiled_calls_upload_nothing(tmp_path):
 
 
 def test_denoisers_for_other_dates_share_a_compilation():
-    days = np.cumsum(np.arange(24) % 3 + 1)
+    days = np.cumsum(np.arange(24) % 3 + 1).astype("m8[D]")
     first, second = (jaxbsw.design_denoiser(np.datetime64(day) + days, order=1) for day in ("2020-01-01", "2024-05-06"))
     assert jax.tree.structure(first) == jax.tree.structure(second)
     assert jax.tree.leaves(jax.tree.map(jax.typeof, first)) == jax.tree.leaves(jax.tree.map(jax.typeof, second))

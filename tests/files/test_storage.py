@@ -18,7 +18,7 @@ KINDS = {
     "coefficients": lambda: jaxbsw.design(1.7e9 + 99 * uneven(20), levels=2),
     "merged samples": lambda: jaxbsw.design_for_samples(bursts(12), levels=1, bandwidth=8, weights=np.arange(1, 61)),
     "balanced dates": lambda: jaxbsw.design_for_samples(
-        np.datetime64("2024-01-01") - np.arange(30) ** 2, balance=4, length=28
+        np.datetime64("2024-01-01") - (np.arange(30) ** 2).astype("m8[D]"), balance=4, length=28
     ),
     "padded stationary": lambda: jaxbsw.design(
         uneven(20), levels=2, family="interpolating", decimated=False, length=17

@@ -136,7 +136,7 @@ def test_a_periodic_fit_keeps_the_phase_of_traced_timestamps(rng):
 
 @pytest.mark.parametrize("period", [True, np.True_, np.timedelta64(1, "Y"), np.timedelta64(3, "M"), 365, "365D"])
 def test_advice_on_a_period_of_dates_works(period):
-    days, y = np.datetime64("2023-01-01") + np.arange(0, 360, 30), np.arange(12.0)
+    days, y = np.datetime64("2023-01-01") + np.arange(0, 360, 30).astype("m8[D]"), np.arange(12.0)
     for call in (jaxbsw.design_for_samples, lambda x, period: jaxbsw.denoise(x, y, period=period)):
         with pytest.raises(ValueError, match="no switch" if period is True or period is np.True_ else "365, 'D'"):
             call(days, period=period)

@@ -73,7 +73,7 @@ def test_a_rule_sees_its_neighbours_in_the_order_and_the_unit_of_x():
         assert offsets.dtype == np.float64 and (np.diff(offsets) < 0).all() and (offsets != 0).all()
         return 0 * offsets
 
-    asked, times = set(), np.datetime64("2024-01-01T00:00:00") - np.array([0, 1, 3, 7, 8, 12, 20])
+    asked, times = set(), np.datetime64("2024-01-01T00:00:00") - np.array([0, 1, 3, 7, 8, 12, 20], "m8[s]")
     jaxbsw.design_for_samples(times, levels=3, family=jaxbsw.Prediction(rule, 3))
     assert asked == {(1, -2, -7), (7, 4, -1), (9, 4, -8), (3, -5, -17), (8, -12)}
 

@@ -114,7 +114,7 @@ def test_the_error_of_a_shallow_slope_covers_both_readings(rng):
 
 def test_edges_in_cycles_and_radians(rng):
     units, days, y = pint.UnitRegistry(), np.arange(200), np.cumsum(rng.normal(size=200))
-    edges, dates = np.array([1 / 60, 1 / 20]), np.datetime64("2024-01-01") + days
+    edges, dates = np.array([1 / 60, 1 / 20]), np.datetime64("2024-01-01") + days.astype("m8[D]")
     expected = variance_by_scale(days, y, edges=edges).variance
     spellings = [edges * units("cycle/day"), edges / 1440 * units.rpm, edges / units.day, edges / 86400]
     spellings += [edges * u.cycle / u.day, 2 * np.pi * edges * u.rad / u.day, edges / 86400 * u.Hz]

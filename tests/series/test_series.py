@@ -24,7 +24,7 @@ FORMS_OF_X = {
     "tiny unit": X * 1e-30,
     "huge unit": -1e33 + X * 1e30,
     "datetime64": DATES.to_numpy(),
-    "datetime64[ns] a nanosecond apart": np.datetime64("2024-01-01", "ns") + X.astype(int),
+    "datetime64[ns] a nanosecond apart": np.datetime64("2024-01-01", "ns") + X.astype(int).astype("m8[ns]"),
     "index with a zone": DATES.tz_localize("UTC").tz_convert("Europe/Brussels"),
     "series with a zone": pd.Series(DATES.tz_localize("UTC").tz_convert("Europe/Brussels")),
     "datetimes with a zone": list(DATES.tz_localize("UTC").tz_convert("Europe/Brussels").to_pydatetime()),

@@ -54,7 +54,7 @@ def test_components_have_gradients_and_are_one_call_of_the_kernel(x64, on_cpu, r
 def test_the_plot_has_a_row_for_each_component_over_the_sites(rng):
     from matplotlib.figure import Figure
 
-    days = np.datetime64("2024-01-01") + np.cumsum(rng.integers(1, 4, 20))
+    days = np.datetime64("2024-01-01") + np.cumsum(rng.integers(1, 4, 20)).astype("m8[D]")
     w = jaxbsw.design_for_samples(days, 2, levels=2, length=17)
     parts = jaxbsw.mra(rng.normal(size=20), w)
     ax = jaxbsw.plot.components(parts, w, Figure().subplots())

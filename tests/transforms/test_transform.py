@@ -108,7 +108,7 @@ def test_dtypes(x64, given, expected):
 def test_timestamps_and_dates_with_x64_off(rng):
     seconds, data = np.cumsum(rng.integers(1, 5, 30)), rng.normal(size=32)
     expected = jaxbsw.wavedec(data, jaxbsw.design(seconds))
-    for knots in (1.7e9 + seconds, 1_700_000_000 + seconds, np.datetime64("2024-01-01T00:00:00") + seconds):
+    for knots in (1.7e9 + seconds, 1_700_000_000 + seconds, np.datetime64("2024-01-01") + seconds.astype("m8[s]")):
         assert_all_close(jaxbsw.wavedec(data, jaxbsw.design(knots)), expected, 1e-5)
     np.testing.assert_array_equal(jaxbsw.design(1.7e9 + seconds).knots, 1.7e9 + seconds)
 
