@@ -58,7 +58,7 @@ def fit(x: ArrayLike, y: ArrayLike, out: Denoised, ax: "Axes | None" = None, *, 
             f"x, y and the fit must be one series of one length, not {points.shape}, {values.shape} and "
             f"{out.values.shape}. Denoise the series to plot by itself."
         )
-    known = np.sort(points[np.isfinite(points)])
+    known = np.sort(points[np.isfinite(np.asarray(points))])
     curve = np.sort(np.concatenate([known, np.linspace(known[0], known[-1], _RESOLUTION)]))
     shown, asked, ax = origin.restore(np.asarray(points)), origin.as_input(curve), _axes(ax)
     ax.plot(shown, values, ".", color="0.65", markersize=3, label="data")

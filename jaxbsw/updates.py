@@ -85,7 +85,7 @@ def with_columns(w: Wavelet, columns: Sequence[ArrayLike]) -> Wavelet:
             f"columns must be a list of arrays with the shapes {shapes}, finest level first, and not {found}. "
             "For another bandwidth, design the wavelet with that one."
         )
-    if not all(is_traced(part) or np.isfinite(part).all() for part in given):
+    if not all(is_traced(part) or np.isfinite(np.asarray(part)).all() for part in given):
         raise ValueError("columns must be finite, but hold NaN or infinity. If they were trained, lower the rate.")
     dtype = w.dtype if is_traced(w, given) else default_float()
     with np.errstate(all="ignore"):

@@ -117,7 +117,7 @@ def _on_host(
 ) -> Smoothed:
     shape = values.shape[:-1]
     points, weights, values = (part.reshape(-1, values.shape[-1]) for part in (points, weights, values))
-    missing, levels = np.isnan(values), None if levels is None else levels.ravel()
+    missing, levels = np.isnan(np.asarray(values)), None if levels is None else levels.ravel()
     weights = np.where(missing, 0, weights) if missing.any() else weights
     with np.errstate(all="ignore"):  # a basis that overflows on this grid gets no weight in the blend
         usable = usable_series(np.asarray(points), np.asarray(weights), period, name, shape)
@@ -167,7 +167,7 @@ class Denoiser:
             _require_compilable(method)
             found = batches.apply_traced(pipeline, own._offsets, values.rows, values.levels)
         else:
-            rows = values.rows.reshape(-1, values.batch.size)
+            rows = np.asarray(values.rows).reshape(-1, values.batch.size)
             if np.isnan(rows[:, pipeline.sites.share > 0]).any():
                 raise ValueError(
                     "y has missing values that this design counts on. Give them weight 0, or call denoise."
@@ -246,7 +246,7 @@ def _require_compilable(method: Method) -> None:
 
 
 def _check_finite(found: Smoothed) -> None:
-    if not np.isfinite(found.sigma).all() or not np.isfinite(found.pieces[:, :4]).all():
+    if not all(np.isfinite(np.asarray(part)).all() for part in (found.sigma, found.pieces[:, :4])):
         raise ValueError(
             "The fit overflowed: the gaps in x or the weights span too many orders of magnitude. Try order=1."
         )

@@ -81,7 +81,7 @@ def _with_identity(gram: Band, used: Scalar) -> Band:
 
 def checked_noise(gram: Band, used: Scalar, dtype: np.dtype) -> Band:
     """The covariance for a concrete Gram matrix."""
-    if not np.isfinite(gram.values).all():
+    if not np.isfinite(np.asarray(gram.values)).all():
         raise ValueError("gram must be finite. A traced splines.gram is NaN if a point lies outside the knots.")
     found = white_noise(gram, used) if is_positive(_with_identity(gram, used)) else None
     if found is None or not found.condition < largest_condition(dtype):

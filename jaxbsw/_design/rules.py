@@ -35,7 +35,7 @@ def prediction_weights(prediction: Prediction, points: Points, options: Options)
             f"returned {'None' if answer is None else f'shape {np.shape(answer)}'}. The neighbours are the last axis."
         )
     weights = as_reals(answer, "The result of the rule")
-    if not is_traced(weights, used) and len(bad := np.flatnonzero((~np.isfinite(weights) & used).any(-1))):
+    if not is_traced(weights, used) and len(bad := np.flatnonzero((~np.isfinite(np.asarray(weights)) & used).any(-1))):
         raise ValueError(
             f"The rule of a Prediction returned {weights[bad[0]]} for offsets={offsets[bad[0]]} and "
             f"used={used[bad[0]]}. Its weights must be finite and not NaN wherever used is true."

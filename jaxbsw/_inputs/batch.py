@@ -65,7 +65,7 @@ class Batch:
                 f"sigma must be one number, or one for each series, but has shape {levels.shape}. "
                 "For an error bar on every point, pass errors=."
             )
-        if not is_traced(levels) and not (np.isfinite(levels) & (levels >= 0)).all():
+        if not is_traced(levels) and not (np.isfinite(np.asarray(levels)) & (levels >= 0)).all():
             raise ValueError("sigma must be finite and not negative. Leave it out to have it estimated.")
         xp = namespace(levels)
         return xp.broadcast_to(xp.where(levels < 0, np.nan, levels), self.series)

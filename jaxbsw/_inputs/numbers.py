@@ -12,7 +12,7 @@ from .._engine import Array, default_float, is_traced, private_copy
 from .containers import Contents, unwrap
 from .units import convert
 
-_READY = frozenset(map(np.dtype, (np.float32, np.float64, np.complex64, np.complex128)))
+_READY = frozenset(np.dtype(name) for name in ("float32", "float64", "complex64", "complex128"))
 
 
 def holds_tracers(values: Any) -> bool:

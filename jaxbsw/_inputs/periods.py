@@ -76,7 +76,7 @@ def read_beside(x: Any, origin: Origin, period: Array | None) -> Digits:
 
 
 def _is_far_too_short(period: float, seconds: Array) -> bool:
-    distinct = np.unique(seconds[np.isfinite(seconds)])
+    distinct = np.unique(seconds[np.isfinite(np.asarray(seconds))])
     if len(distinct) < 2:
         return bool(distinct.any() and distinct[0] % _DAY == 0)  # a date without a time of day
     periods = np.ptp(distinct) / period

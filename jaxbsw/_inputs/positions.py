@@ -152,7 +152,7 @@ def as_positions(x: Any, name: str, centre: bool = False, folded: bool = False) 
             origin = Origin(stop_gradient(parts.reshape(-1, 3)[0]))
         return origin.offsets(parts), origin
     parts, kind, unit = _read(x, name)
-    rough = Origin.at(0).offsets(parts)
+    rough = np.asarray(Origin.at(0).offsets(parts))
     known = rough[np.isfinite(rough)]
     value: float = 0
     if known.size and kind != "numbers":

@@ -135,7 +135,9 @@ def _whitened(w: Wavelet, examples: Examples, floors: PerCoefficient, penalty: S
 def _whitened_level(level: Level, even: Examples, variances: Float[Array, " pairs"], penalty: Scalar) -> Directions:
     prediction, identity = _prediction(level), np.eye(_prediction(level).taps)
     live = (prediction.neighbours(level.live_coarse) * level.live_details).T
-    centring = live[:, None] * (identity - live[..., None] / np.maximum(live.sum(1), 1)[:, None, None])
+    counts = np.maximum(live.sum(1), 1)
+    averaging = live[..., None] / counts[:, None, None]
+    centring = live[:, None] * (identity - averaging)
     neighbours = centring @ prediction.neighbours(even).T
     # That of the detail's own term is a regression's. Those of the functions' norms add about 1.
     regression = neighbours @ neighbours.swapaxes(1, 2) / (len(even) * variances[:, None, None])

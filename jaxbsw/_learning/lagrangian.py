@@ -43,7 +43,8 @@ class AugmentedLagrangian(NamedTuple):
         )
 
     def gradient(self, point: Point) -> Parameters:
-        return self.scale * point.gradient + self.constrained * (self.multipliers + self.penalty * point.parameters)
+        of_constraints = self.multipliers + self.penalty * point.parameters
+        return self.scale * point.gradient + self.constrained * of_constraints
 
     def slope(self, point: Point) -> Scalar:
         gradient = self.gradient(point)

@@ -127,6 +127,8 @@ def _may_lie_outside(
     variances, middles, three = spectrum.variances, (cells[:-1] + cells[1:]) / 2, np.ones(3)
     centroids = np.convolve(middles * variances, three, "same") / np.convolve(variances, three, "same")
     placed = np.arange(len(variances)) < spectrum.typical - _BLURRED
-    of_cell = np.maximum(np.minimum(cells[:-1] - edges[:-1], edges[1:] - cells[1:]), 0)
-    of_centroid = np.minimum(centroids - edges[:-1], edges[1:] - centroids) * placed
+    lower, upper = edges[:-1], edges[1:]
+    above, below = cells[:-1] - lower, upper - cells[1:]
+    of_cell = np.minimum(above, below).clip(min=0)
+    of_centroid = np.minimum(centroids - lower, upper - centroids) * placed
     return 16.0**-of_cell * np.interp(of_centroid, _NEAR_EDGE, (1, 0))

@@ -91,7 +91,7 @@ def for_device(x: Any, points: WeightedPoints, along_last: Callable[[Array], Arr
 def read_values(y: Any, axis: Any, sigma: Any, offsets: Float[Array, "..."], frame: Frame) -> Values:
     """A y without a unit is taken to be in that of the `frame`."""
     values, unit = as_reals(y, "y"), unit_of(y)
-    if not is_traced(values) and np.isinf(values).any():
+    if not is_traced(values) and np.isinf(np.asarray(values)).any():
         raise ValueError("y has infinite values. Set them to NaN to leave them out.")
     batch = Batch.of(y, values, axis)
     batch.moved(offsets, "x")
@@ -126,7 +126,7 @@ def _from_weights(weights: Any) -> tuple[Float[Array, "..."], Any, Any]:
     given, unit = as_reals(weights, "weights"), unit_of(weights)
     if not given.ndim:
         raise ValueError("weights has shape (), but needs an entry for each point. Leave it out if all are alike.")
-    largest = 1.0 if is_traced(given) else float(np.max(given, initial=0, where=np.isfinite(given))) or 1.0
+    largest = 1.0 if is_traced(given) else float(np.max(given, initial=0, where=np.isfinite(np.asarray(given)))) or 1.0
     largest = 2.0 ** min(math.ceil(math.log2(largest)), 1023)  # which changes no digit
     return given / largest, largest**-0.5, unit**-0.5 if unit is not None and str(unit) else None
 
